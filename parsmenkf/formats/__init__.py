@@ -1,0 +1,1 @@
+"""Readers and writers of stored data. They know no filter."""

@@ -1,0 +1,12 @@
+"""How a job speaks. The command line prints what the root rank says; this base class stays silent."""
+
+
+class Listener:
+    def note(self, text: str) -> None:
+        """Tell the user something."""
+
+    def warn(self, text: str) -> None:
+        """Tell the user of a likely problem and its remedy."""
+
+    def progress(self, done: int, total: int, detail: str = "") -> None:
+        """Report finished cycles. Call it once before the first, to start the clock."""

@@ -1,0 +1,1 @@
+"""Grids, observation operators, and the ensemble as the observations see it."""

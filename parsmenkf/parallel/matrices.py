@@ -1,0 +1,155 @@
+"""A matrix with one column a member, spread over the ranks, and its slabs.
+
+A slab is some rows with all members. Slabs move in rounds: a round names the rows that each rank gets.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import Array, Readable, Rows, Store, count, pieces
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
+
+Round = Sequence[Rows]  # one entry a rank
+Cut = Callable[[int], int]  # moves a cut between rows up to the next place where one is allowed
+
+SLAB_VALUES = 2**18
+NO_ROWS = slice(0, 0)
+
+
+class Spread(ABC):
+    """Row numbers count along `local`, so they are a rank's own where the rows are split."""
+
+    def __init__(self, team: Team, local: Readable, n_rows: int, n_members: int) -> None:
+        self.team, self.local, self.n_rows, self.n_members = team, local, n_rows, n_members
+        self.first_row = 0  # the global number of local's first row
+        self.own_members = range(n_members)  # the members in local's columns
+
+    @property
+    def store(self) -> Store:
+        """`local`, for a matrix that can be written."""
+        return cast(Store, self.local)
+
+    @abstractmethod
+    def like(self, local: Readable) -> "Spread":
+        """Spread another matrix of the same members the same way. Collective."""
+
+    @abstractmethod
+    def slab_rows(self, values: int) -> int:
+        """Return the rows in a slab, such that no rank handles more than about `values` numbers a round."""
+
+    @abstractmethod
+    def rounds(self, rows: int, cut: Cut | None = None) -> list[list[slice]]:
+        """Return rounds that give every row to one rank, in slabs of about `rows`."""
+
+    @abstractmethod
+    def fetch(self, round_: Round) -> Array:
+        """Return this rank's slab, which may be a view of the matrix. Collective."""
+
+    @abstractmethod
+    def put(self, round_: Round, slab: Array) -> None:
+        """Write this rank's slab into the matrix. Collective."""
+
+    @abstractmethod
+    def by_member(self) -> "ByMember":
+        """Return the matrix split by members. Collective."""
+
+    @abstractmethod
+    def sum_over_members(self, partial: Array) -> Array:
+        """Complete, in place, sums that were taken over this rank's members. Collective."""
+
+    @abstractmethod
+    def sum_over_rows(self, partial: Array) -> Array:
+        """Complete, in place, sums that were taken over local's rows. Collective."""
+
+
+class ByMember(Spread):
+    """Each rank holds all rows of a block of members."""
+
+    def __init__(self, team: Team, local: Readable, members: Blocks) -> None:
+        super().__init__(team, local, local.shape[0], members.total)
+        self.members = members
+        self.own_members = members.items(team.rank)
+
+    def like(self, local: Readable) -> "ByMember":
+        return ByMember(self.team, local, self.members)
+
+    def slab_rows(self, values: int) -> int:
+        return max(values // (self.team.size * max(self.members.counts)), 1)
+
+    def rounds(self, rows: int, cut: Cut | None = None) -> list[list[slice]]:
+        slabs = _slabs(self.n_rows, rows, cut)
+        slabs += [NO_ROWS] * (-len(slabs) % self.team.size)
+        return [slabs[ranks] for ranks in pieces(len(slabs), self.team.size)]
+
+    def fetch(self, round_: Round) -> Array:
+        rank = self.team.rank
+        sends = [np.asarray(self.local[rows], np.float64) for rows in round_]
+        parts = [np.empty((count(round_[rank]), width)) for width in self.members.counts]
+        self.team.exchange(sends, parts)
+        parts[rank] = sends[rank]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def put(self, round_: Round, slab: Array) -> None:
+        sends = [slab[:, members] for members in self.members.slices]
+        parts = [np.empty((count(rows), len(self.own_members))) for rows in round_]
+        self.team.exchange(sends, parts)
+        parts[self.team.rank] = sends[self.team.rank]
+        for rows, part in zip(round_, parts, strict=True):
+            if part.size:
+                self.store[rows] = part
+
+    def by_member(self) -> "ByMember":
+        return self
+
+    def sum_over_members(self, partial: Array) -> Array:
+        return self.team.reduce(partial)
+
+    def sum_over_rows(self, partial: Array) -> Array:
+        return partial
+
+
+class ByRow(Spread):
+    """Each rank holds a block of rows with all members, as a model that is split by domain does."""
+
+    def __init__(self, team: Team, local: Readable, rows: Blocks) -> None:
+        super().__init__(team, local, rows.total, local.shape[1])
+        self.rows = rows
+        self.first_row = rows.starts[team.rank]
+
+    def like(self, local: Readable) -> "ByRow":
+        return ByRow(self.team, local, Blocks(self.team.allgather(local.shape[0])))
+
+    def slab_rows(self, values: int) -> int:
+        return max(values // self.n_members, 1)
+
+    def rounds(self, rows: int, cut: Cut | None = None) -> list[list[slice]]:
+        slabs = _slabs(self.local.shape[0], rows, cut)
+        slabs += [NO_ROWS] * (len(pieces(max(self.rows.counts), rows)) - len(slabs))
+        return [[slab] * self.team.size for slab in slabs]  # only a rank's own entry is ever read
+
+    def fetch(self, round_: Round) -> Array:
+        return np.asarray(self.local[round_[self.team.rank]], np.float64)
+
+    def put(self, round_: Round, slab: Array) -> None:
+        self.store[round_[self.team.rank]] = slab
+
+    def by_member(self) -> ByMember:
+        members = Blocks.even(self.n_members, self.team.size)
+        result = ByMember(self.team, np.empty((self.n_rows, members.counts[self.team.rank])), members)
+        result.put(self.rows.slices, self.fetch([slice(0, rows) for rows in self.rows.counts]))
+        return result
+
+    def sum_over_members(self, partial: Array) -> Array:
+        return partial
+
+    def sum_over_rows(self, partial: Array) -> Array:
+        return self.team.reduce(partial)
+
+
+def _slabs(n_rows: int, rows: int, cut: Cut | None) -> list[slice]:
+    slabs = pieces(n_rows, rows)
+    return slabs if cut is None else [slice(cut(slab.start), cut(slab.stop)) for slab in slabs]

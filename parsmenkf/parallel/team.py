@@ -1,0 +1,190 @@
+"""The ranks that work together. A process alone is a team of one, and needs no MPI library."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsmenkf.errors import InputError, RunError
+from parsmenkf.kernels.arrays import pieces
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.machine import ranks_per_core
+
+T = TypeVar("T")
+AnyArray = NDArray[Any]
+
+MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
+_FIRST_NAP, _LONGEST_NAP = 1e-4, 5e-3
+
+
+class Pending:
+    """Messages under way. Their buffers must stay as they are until `wait` returns."""
+
+    def __init__(self, requests: list[Any], sleepy: bool) -> None:
+        self._requests, self._sleepy = requests, sleepy
+
+    def add(self, other: "Pending") -> None:
+        self._requests += other._requests
+
+    def poll(self) -> bool:
+        """Let MPI move data, and tell whether all is done."""
+        if self._requests and self._requests[0].Testall(self._requests):
+            self._requests = []
+        return not self._requests
+
+    def wait(self) -> None:
+        if self._requests and not self._sleepy:
+            self._requests[0].Waitall(self._requests)
+            self._requests = []
+        started = time.perf_counter()
+        while not self.poll():
+            # MPI's own wait spins, which starves the ranks that have work when they share cores.
+            time.sleep(min(_FIRST_NAP + (time.perf_counter() - started) / 8, _LONGEST_NAP))
+
+
+class Team:
+    """Every method but the counters is collective: all ranks call it, in the same order."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.is_root = self.rank == 0
+        self.bytes_sent = 0  # payload that this rank's arrays put on other ranks
+        self._sleepy = self.size > 1 and ranks_per_core() > 1
+
+    @classmethod
+    @contextmanager
+    def duplicate(cls, comm: Any) -> Iterator["Team"]:
+        """Work on a copy of a caller's communicator, so that our messages never meet theirs."""
+        if comm is None:
+            yield cls()
+            return
+        if not hasattr(comm, "Dup") or not comm or comm.Is_inter():
+            raise InputError(f"comm must be an mpi4py intracommunicator or None, not {comm!r}.")
+        own = comm.Dup()
+        try:
+            yield cls(own)
+        finally:
+            own.Free()
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self._pending([self.comm.Ibarrier()]).wait()
+
+    def allgather(self, item: T) -> list[T]:
+        """Return every rank's small Python object, in rank order."""
+        if self.size == 1:
+            return [item]
+        self._meet()
+        return self.comm.allgather(item)
+
+    def broadcast(self, item: T | None, root: int = 0) -> T:
+        """Return the root's small Python object."""
+        if self.size > 1:
+            self._meet()
+            item = self.comm.bcast(item, root)
+        return item  # type: ignore[return-value]
+
+    def start_broadcast(self, array: AnyArray, root: int) -> Pending:
+        """Begin to copy the root's contiguous array into the others'."""
+        if self.comm is None:
+            return self._pending([])
+        if self.rank == root:
+            self.bytes_sent += array.nbytes * (self.size - 1)
+        return self._pending([self.comm.Ibcast(part, root) for part in _parts(array)])
+
+    def reduce(self, array: AnyArray, operation: str = "SUM") -> AnyArray:
+        """Combine a contiguous array over the ranks in place, by SUM, MIN, MAX or BOR, and return it."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self.bytes_sent += array.nbytes
+            op = getattr(MPI, operation)
+            self._pending([self.comm.Iallreduce(MPI.IN_PLACE, part, op) for part in _parts(array)]).wait()
+        return array
+
+    def any(self, flag: bool) -> bool:
+        return bool(self.reduce(np.array([flag], np.int64), "MAX")[0])
+
+    def exchange(self, sends: Sequence[AnyArray], receives: Sequence[AnyArray]) -> None:
+        """All-to-all: sends[p] fills rank p's receives[own rank]. Receiving arrays are contiguous.
+
+        A rank's own entries are left alone, so that the caller can do without that copy.
+        """
+        requests = []
+        for shift in range(1, self.size):
+            source = (self.rank - shift) % self.size
+            requests += [self.comm.Irecv(part, source) for part in _parts(receives[source])]
+        for shift in range(1, self.size):
+            target = (self.rank + shift) % self.size
+            packed = np.ascontiguousarray(sends[target])
+            self.bytes_sent += packed.nbytes
+            requests += [self.comm.Isend(part, target) for part in _parts(packed)]
+        self._pending(requests).wait()
+
+    def deliver(self, sends: Sequence[AnyArray]) -> AnyArray:
+        """All-to-all of rows in numbers that only the senders know. Return those received, in rank order."""
+        counts = np.array([[len(rows)] for rows in sends])
+        coming = counts.copy()
+        self.exchange(list(counts), list(coming))
+        return self._collect(sends, Blocks(coming[:, 0]))
+
+    def join(self, rows: AnyArray, blocks: Blocks) -> AnyArray:
+        """Return all ranks' rows on every rank. `blocks` tells how many each has."""
+        return self._collect([rows] * self.size, blocks)
+
+    def redeal(self, rows: AnyArray, held: Blocks, wanted: Blocks) -> AnyArray:
+        """Move the rows of an array from one ownership to another."""
+        sends = [rows[held.overlap(self.rank, block)] for block in wanted.slices]
+        parts = [wanted.overlap(self.rank, block) for block in held.slices]
+        return self._collect(sends, Blocks(part.stop - part.start for part in parts))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run work that may fail on some ranks only, and raise on all if it does.
+
+        The work must not communicate. The lowest failing rank gives the message.
+        """
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        first = int(self.reduce(np.array([self.size if failure is None else self.rank]), "MIN")[0])
+        if first == self.size:
+            return
+        kind: type[Exception] = InputError if isinstance(failure, InputError) else RunError
+        explained = isinstance(failure, InputError | RunError)
+        message = str(failure) if explained else f"Rank {first} failed with {failure!r}."
+        kind, message = self.broadcast((kind, message), first)
+        if failure is not None and (self.rank == first or not explained):
+            raise failure
+        raise kind(message)
+
+    def _collect(self, sends: Sequence[AnyArray], blocks: Blocks) -> AnyArray:
+        own = sends[self.rank]
+        result = np.empty((blocks.total, *own.shape[1:]), own.dtype)
+        result[blocks[self.rank]] = own
+        self.exchange(sends, [result[block] for block in blocks.slices])
+        return result
+
+    def _meet(self) -> None:
+        """Wait asleep for the others before a blocking call, which would spin."""
+        if self._sleepy:
+            self.barrier()
+
+    def _pending(self, requests: list[Any]) -> Pending:
+        return Pending(requests, self._sleepy)
+
+
+def _parts(array: AnyArray) -> list[AnyArray]:
+    if not array.flags.c_contiguous:
+        raise ValueError("A message buffer must be contiguous.")
+    if 0 < array.size <= MESSAGE_LIMIT:
+        return [array]
+    flat = array.reshape(-1)
+    return [flat[part] for part in pieces(flat.size, MESSAGE_LIMIT)]

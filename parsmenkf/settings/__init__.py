@@ -1,0 +1,1 @@
+"""Every setting, defined once for the flags, the job file, the Python API and the docs."""

@@ -1,0 +1,139 @@
+"""The settings of the commands twin, analyze and run. A flag and a job file's key share one name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.settings import values
+from parsmenkf.settings.method import TAPERS, Method, check_taper
+from parsmenkf.settings.option import option, options_of
+
+_POSITIVE = values.number(above=0)
+_TWIN, _ANALYZE, _RUN = ("twin",), ("analyze",), ("run",)
+_FILES, _CYCLING = ("analyze", "run"), ("twin", "run")
+
+
+@dataclass(frozen=True)
+class Settings(Method):
+    radius: float | None = option(
+        None,
+        _POSITIVE,
+        "R",
+        "Localization: weights are zero beyond R. Km on the sphere, else the grid's unit.",
+    )
+    taper: str = option(
+        "gaspari-cohn", values.choice(*TAPERS), "NAME", f"The localization's shape: {', '.join(TAPERS)}."
+    )
+    length: float | None = option(None, _POSITIVE, "L", "The exponential taper is exp(-distance / L).")
+    vertical_radius: float | None = option(
+        None, _POSITIVE, "R", "Localize in the vertical too, in the unit of the levels.", _FILES
+    )
+    model_noise: float = option(
+        0.0, values.number(least=0), "STD", "Add independent noise of this size to every forecast value."
+    )
+    seed: int | None = option(
+        None, values.integer(0), "N", "Seed of every random draw. Default: 0, but a fresh one for analyze."
+    )
+
+    members: int | None = option(None, values.integer(2), "N", "Ensemble size.", _TWIN)
+    cycles: int | None = option(None, values.integer(1), "N", "Forecast and analysis cycles.", _CYCLING)
+    observed: float | None = option(
+        None, values.number(above=0, most=1), "FRACTION", "Share of the state that is observed.", _TWIN
+    )
+    obs_error: float | None = option(None, _POSITIVE, "STD", "The observations' standard deviation.", _TWIN)
+    initial_std: float | None = option(None, _POSITIVE, "STD", "Size of the initial error.", _TWIN)
+
+    ensemble: tuple[str, ...] = option(
+        (), values.texts, "FILE...", "The members' NetCDF files. Quoted globs work.", _ANALYZE
+    )
+    obs: tuple[str, ...] = option(
+        (), values.texts, "FILE...", "Observation files: tables, DART obs_seq or IODA.", _ANALYZE
+    )
+    member_dim: str | None = option(
+        None,
+        values.text,
+        "NAME",
+        "The dimension that counts the members, where a file holds several.",
+        _FILES,
+    )
+    time: str | None = option(
+        None, values.moment, "WHEN", "The date of the record to analyse. Default: the latest.", _ANALYZE
+    )
+    predicted: tuple[str, ...] = option(
+        (), values.texts, "FILE...", "The model's own predictions of the observations, by id.", _ANALYZE
+    )
+    dry_run: bool = option(
+        False, values.switch, "", "Only compare the prior with the observations.", _ANALYZE
+    )
+    variables: tuple[str, ...] = option(
+        (),
+        values.names,
+        "A,B",
+        "What to analyse. Default: every gridded floating-point or packed field.",
+        _FILES,
+    )
+    grid: str | None = option(None, values.text, "FILE", "A file that holds coordinates and masks.", _FILES)
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = option(
+        None,
+        values.bounds,
+        "VAR=LOW:HIGH...",
+        "Clip a variable after the analysis. An end may be empty.",
+        _FILES,
+    )
+    memory: int | None = option(
+        None,
+        values.size,
+        "SIZE",
+        "Memory cap for each rank, such as 1G. Default: what the machine allows.",
+        _FILES,
+    )
+
+    start: str | None = option(None, values.moment, "WHEN", "The time of the initial ensemble.", _RUN)
+    step: float | None = option(None, values.duration, "TIME", "The time between analyses, such as 6h.", _RUN)
+    keep: int = option(2, values.integer(1), "K", "Keep the files of the latest K cycles only.", _RUN)
+    parallel: int = option(1, values.integer(1), "K", "Model commands that each rank runs at once.", _RUN)
+
+    out: str | None = option(None, values.text, "DIR", "The output folder. Default: a new one under runs/.")
+    overwrite: bool = option(False, values.switch, "", "Replace the results that the output folder holds.")
+    resume: bool = option(
+        False, values.switch, "", "Continue from the output folder's checkpoint, if it has one.", _CYCLING
+    )
+    checkpoint_every: int | None = option(
+        None,
+        values.integer(1),
+        "K",
+        "Write a checkpoint every K cycles, besides the one at the end.",
+        _CYCLING,
+    )
+    walltime: float | None = option(
+        None, values.duration, "TIME", "Checkpoint and stop in time for this limit, such as 3h50m.", _CYCLING
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_localization(self.radius is not None, "radius")
+        if self.radius is None:
+            for name in ("taper", "length", "vertical_radius"):
+                if getattr(self, name) != getattr(Settings, name):
+                    raise InputError(f"{name} does nothing without a radius. Give one, or leave {name} out.")
+        check_taper(self.taper, self.length)
+        if self.resume and self.overwrite:
+            raise InputError("resume keeps the folder's results and overwrite replaces them. Choose one.")
+        if self.resume and self.out is None:
+            raise InputError("resume needs out, the folder of the run to continue.")
+        if self.overwrite and self.out is None:
+            raise InputError("overwrite does nothing without out, since the default folder is new.")
+
+    def for_command(self, command: str) -> dict[str, Any]:
+        """Return every setting that the command takes, as it is recorded in summary.json."""
+        return {name: getattr(self, name) for name in options_of(self, command)}
+
+
+def parse_keys(command: str, keys: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """Check the plain keys of the job file `source`, and return them as arguments for Settings."""
+    known = options_of(Settings, command)
+    for name in keys:
+        if name not in known:
+            raise InputError(f"{source}: {command} has no setting {name!r}. {suggest(name, known)}")
+    return {name: known[name].parse(value, f"{source}: {name}") for name, value in keys.items()}

@@ -1,0 +1,109 @@
+"""The settings that choose an analysis, and the combinations that are refused."""
+
+from dataclasses import dataclass
+
+from parsmenkf.errors import InputError
+from parsmenkf.settings import values
+from parsmenkf.settings.option import option, options_of
+
+GLOBAL_FILTERS = ("enkf", "denkf", "etkf")
+LOCAL_FILTERS = {"lenkf": "enkf", "ldenkf": "denkf", "letkf": "etkf"}  # each with its global form
+SERIAL_FILTERS = ("enkf-serial", "eakf")
+STOCHASTIC_FILTERS = ("enkf", "enkf-partial", "enkf-serial", "lenkf")
+FILTERS = (*GLOBAL_FILTERS, *LOCAL_FILTERS, "enkf-partial", *SERIAL_FILTERS)
+SOLVERS = ("sherman-morrison", "cholesky", "svd")
+TAPERS = ("gaspari-cohn", "box", "exponential")
+
+
+@dataclass(frozen=True)
+class Method:
+    filter: str = option("enkf", values.choice(*FILTERS), "NAME", f"The filter: {', '.join(FILTERS)}.")
+    solver: str = option(
+        "sherman-morrison",
+        values.choice(*SOLVERS),
+        "NAME",
+        "For the global filters: sherman-morrison, or the baselines cholesky and svd.",
+    )
+    layout: str = option(
+        "columns",
+        values.choice("columns", "rows"),
+        "NAME",
+        "How sherman-morrison is spread over the ranks: columns (the paper's scheme) or rows.",
+    )
+    pivot: bool = option(False, values.switch, "", "Take the column of largest gamma at each level.")
+    draws: str = option(
+        "observations",
+        values.choice("observations", "ensemble"),
+        "NAME",
+        "What enkf perturbs: the observations, or with the rows layout their ensemble-sized equivalent.",
+    )
+    inflation: float | str = option(
+        1.0, values.inflation, "A", "Factor on the prior anomalies, or 'adaptive' to estimate it."
+    )
+    inflate_everywhere: bool = option(
+        False, values.switch, "", "With a radius, also inflate where no observation reaches."
+    )
+    rtps: float = option(
+        0.0, values.number(least=0, most=1), "A", "Relax the spread this fraction of the way to the prior's."
+    )
+    outlier: float | None = option(
+        None,
+        values.number(above=0),
+        "K",
+        "Reject observations more than K expected standard deviations from the prior mean.",
+    )
+
+    def __post_init__(self) -> None:
+        for name, declared in options_of(Method).items():
+            value = getattr(self, name)
+            if value is not None or declared.default is not None:
+                object.__setattr__(self, name, declared.parse(value, name))
+        self._refuse_idle_settings()
+
+    @property
+    def stochastic(self) -> bool:
+        return self.filter in STOCHASTIC_FILTERS
+
+    def _refuse_idle_settings(self) -> None:
+        if self.filter in LOCAL_FILTERS or self.filter in SERIAL_FILTERS:
+            for name in ("solver", "layout", "pivot"):
+                if getattr(self, name) != getattr(Method, name):
+                    raise InputError(
+                        f"{name} does nothing for the filter {self.filter}, which has no global solve. "
+                        "Leave it out, or choose a global filter."
+                    )
+        if self.solver != "sherman-morrison" and (self.pivot or self.layout != "columns"):
+            raise InputError(
+                f"{'pivot' if self.pivot else 'layout'} does nothing for the solver {self.solver}. "
+                "Leave it out, or use the solver sherman-morrison."
+            )
+        if self.filter == "enkf-partial" and self.layout == "rows":
+            raise InputError(
+                "enkf-partial needs Z itself, which the rows layout never forms. Use the columns layout."
+            )
+        if self.draws == "ensemble" and (self.filter, self.layout) != ("enkf", "rows"):
+            raise InputError(
+                "draws 'ensemble' works only with the filter enkf and the layout rows. "
+                "Choose both, or leave draws out."
+            )
+        if self.inflate_everywhere and self.inflation == 1:
+            raise InputError("inflate_everywhere does nothing without inflation. Set one, or leave it out.")
+
+    def check_localization(self, localized: bool, name: str) -> None:
+        """Refuse a localization that is missing or idle. `name` is what the caller calls it."""
+        if localized and self.filter in GLOBAL_FILTERS:
+            raise InputError(
+                f"{name} does nothing for the global filter {self.filter}. "
+                f"Use the filter l{self.filter}, or leave {name} out."
+            )
+        if not localized and self.filter not in (*GLOBAL_FILTERS, "eakf"):
+            raise InputError(f"The filter {self.filter} needs {name}. Give it, or choose a global filter.")
+        if not localized and self.inflate_everywhere:
+            raise InputError(f"inflate_everywhere does nothing without {name}. Leave it out.")
+
+
+def check_taper(taper: str, length: float | None) -> None:
+    if taper == "exponential" and length is None:
+        raise InputError("The exponential taper needs a length: its weight is exp(-distance / length).")
+    if taper != "exponential" and length is not None:
+        raise InputError(f"length does nothing for the taper {taper}. Leave it out, or use 'exponential'.")

@@ -1,0 +1,1 @@
+"""Solvers of (R + V V^T) Z = D over the ranks."""
