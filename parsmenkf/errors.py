@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The input was acceptable but the run cannot go on, as when a model blows up. Exit status 1."""
 
 
+class Stopped(Exception):
+    """The job stopped on request, and left a checkpoint to resume from. Exit status 75."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return the sentence that follows a complaint about an unknown name."""
     names = list(known)

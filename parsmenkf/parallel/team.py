@@ -165,6 +165,17 @@ class Team:
             raise failure
         raise kind(message)
 
+    @contextmanager
+    def root_first(self) -> Iterator[None]:
+        """Let the root finish some work before the others start it, such as filling a cache on disk."""
+        if not self.is_root:
+            self.barrier()
+        try:
+            yield
+        finally:
+            if self.is_root:
+                self.barrier()
+
     def _collect(self, sends: Sequence[AnyArray], blocks: Blocks) -> AnyArray:
         own = sends[self.rank]
         result = np.empty((blocks.total, *own.shape[1:]), own.dtype)

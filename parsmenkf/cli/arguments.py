@@ -1,0 +1,99 @@
+"""The command line's grammar. It imports no numerical library, so --help answers at once."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.settings import values
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.option import Option, flag, options_of
+from parsmenkf.settings.presets import PRESETS
+from parsmenkf.version import VERSION
+
+COMMANDS = {
+    "twin": "Run a twin experiment with a built-in model.",
+    "analyze": "Analyse an ensemble in NetCDF files once.",
+    "run": "Cycle forecasts and analyses with your own model.",
+    "observations": "Print observations as they were understood, as CSV.",
+    "example": "Write a small job to start from.",
+}
+_SETTINGS: dict[str, type] = {"twin": Settings, "analyze": Settings, "run": Settings}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """Return the command with its operands, and the settings that were given as flags."""
+    if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
+        words = ["twin", *words]
+    if not words[0].startswith("-") and words[0] not in COMMANDS:
+        raise InputError(f"There is no command {words[0]!r}. {suggest(words[0], COMMANDS)}")
+    arguments, unknown = build_parser().parse_known_args(words)
+    options = command_options(arguments.command)
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        hint = suggest(word, map(flag, options)) if word.startswith("--") and options else "Leave it out."
+        raise InputError(f"{arguments.command} does not take {word!r}. {hint}")
+    if arguments.command == "twin" and arguments.preset not in PRESETS:
+        raise InputError(f"There is no preset {arguments.preset!r}. {suggest(arguments.preset, PRESETS)}")
+    given = {name: value for name, value in vars(arguments).items() if name in options}
+    return arguments, {name: options[name].parse(value, flag(name)) for name, value in given.items()}
+
+
+def command_options(command: str) -> dict[str, Option]:
+    return options_of(_SETTINGS[command], command) if command in _SETTINGS else {}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="parsmenkf",
+        description="An MPI-parallel ensemble Kalman filter. With no command it runs 'twin demo'.",
+        epilog="Exit status: 0 done, 2 bad input or settings, 75 stopped with a checkpoint, 1 other failures.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"parsmenkf {VERSION}")
+    choices = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: choices.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in COMMANDS.items()
+    }
+    commands["twin"].add_argument(
+        "preset",
+        nargs="?",
+        default="demo",
+        metavar="PRESET",
+        help=f"{', '.join(PRESETS)}. Default: demo. A preset's own settings replace the defaults below.",
+    )
+    commands["run"].add_argument("job", type=Path, metavar="JOB.toml", help="The job file.")
+    commands["observations"].add_argument("files", nargs="*", metavar="FILE", help="Quoted globs work.")
+    commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
+    for name in ("analyze", "observations"):
+        commands[name].add_argument("--job", type=Path, metavar="JOB.toml", help="Read this job file too.")
+    for name, command in commands.items():
+        for key, option in command_options(name).items():
+            _add_flag(command, key, option)
+    return parser
+
+
+def described(option: Option) -> str:
+    """Return an option's help with its default."""
+    if not option.metavar or option.default in (None, ()):
+        return option.help
+    default = option.default
+    shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+    return f"{option.help} Default: {f'{shown:g}' if isinstance(shown, float) else shown}."
+
+
+def _add_flag(command: argparse.ArgumentParser, name: str, option: Option) -> None:
+    form: dict[str, Any] = {"metavar": option.metavar.removesuffix("...")}
+    if option.parser is values.switch:
+        form = {"action": argparse.BooleanOptionalAction}  # --no-NAME overrides a job file's key
+    elif option.metavar.endswith("..."):
+        form |= {"action": "extend", "nargs": "+"}
+    text = described(option).replace("%", "%%")
+    command.add_argument(flag(name), default=argparse.SUPPRESS, help=text, **form)

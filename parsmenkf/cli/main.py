@@ -1,0 +1,91 @@
+"""The program: parse the flags, start the ranks, run one job, and turn failures into one message."""
+
+import sys
+import time
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import TYPE_CHECKING, Any
+
+from parsmenkf.cli.arguments import parse
+from parsmenkf.cli.console import Console, printable
+from parsmenkf.errors import InputError, RunError, Stopped
+from parsmenkf.jobs.listener import Listener
+from parsmenkf.parallel.launcher import launched
+from parsmenkf.parallel.machine import fit_threads
+
+if TYPE_CHECKING:
+    from parsmenkf.parallel.team import Team
+
+_ON_ALL_RANKS = ("twin", "analyze", "run")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    first = launched()[1] == 0
+    world = None
+    try:
+        with redirect_stdout(sys.stdout if first else None):  # --help is printed once
+            arguments, flags = parse(sys.argv[1:] if words is None else words)
+        if arguments.command in _ON_ALL_RANKS:
+            fit_threads()
+            from parsmenkf.parallel.world import World
+
+            world = World()
+            _run_on_ranks(world.team, arguments, flags, Console() if world.team.is_root else Listener())
+        elif first:
+            _run_alone(arguments, flags, Console())
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        if isinstance(error, SystemExit) and world is None:
+            raise
+        message, status, unexpected = _explain(error)
+        if world is not None:
+            return world.fail(message, status, unexpected)
+        if first:
+            print(message, file=sys.stderr, flush=True)
+        else:
+            time.sleep(1)  # a launcher may end the others at the first exit, before the message is out
+        return status
+    return 0
+
+
+def _run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
+    if arguments.command == "twin":
+        from parsmenkf.jobs.twin import run_twin
+
+        run_twin(team, arguments.preset, flags, listener)
+    elif arguments.command == "analyze":
+        from parsmenkf.jobs.analyze import run_analyze
+
+        run_analyze(team, arguments.job, flags, listener)
+    else:
+        from parsmenkf.jobs.cycling import run_cycling
+
+        run_cycling(team, arguments.job, flags, listener)
+
+
+def _run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
+    if arguments.command == "observations":
+        from parsmenkf.jobs.observations import print_observations
+
+        print_observations(arguments.files, arguments.job, sys.stdout, listener)
+    else:
+        from parsmenkf.jobs.example import write_example
+
+        write_example(arguments.folder, listener)
+
+
+def _explain(error: BaseException) -> tuple[str, int, bool]:
+    """Return the message, the exit status, and whether the failure is one that we did not foresee."""
+    if isinstance(error, Stopped):
+        return printable(f"parsmenkf: stopped: {error}"), 75, False
+    if isinstance(error, InputError | RunError):
+        return printable(f"parsmenkf: error: {error}"), 2 if isinstance(error, InputError) else 1, False
+    if isinstance(error, KeyboardInterrupt):
+        return "parsmenkf: interrupted.", 1, False
+    if isinstance(error, MemoryError):
+        return f"parsmenkf: error: out of memory. {error} Use more hosts, or a smaller problem.", 1, True
+    if isinstance(error, OSError) and error.strerror:
+        return printable(f"parsmenkf: error: {error.filename or 'output'}: {error.strerror}."), 1, True
+    trace = "".join(traceback.format_exception(error))
+    return printable(f"{trace}parsmenkf: error: unexpected failure on rank {launched()[1]}."), 1, True

@@ -1,0 +1,35 @@
+"""Our way to compile a loop. Importing this module imports numba, so do it only where it pays."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, and keep the code on disk for other ranks and later jobs."""
+    # numba tries the package's folder and the user's cache folder, and raises if it can write to neither.
+    for _ in range(2):
+        with suppress(RuntimeError):
+            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        numba.config.CACHE_DIR = _private_folder()
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def _private_folder() -> str:
+    """Return a temporary folder that only this user can write, since numba runs what it finds there."""
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"parsmenkf-compiled-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o022:
+            return str(folder)
+    return ""
