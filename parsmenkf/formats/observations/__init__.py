@@ -1,0 +1,1 @@
+"""Observation files of every kind, read into one table."""
