@@ -1,0 +1,178 @@
+"""Which of a file's columns plays which canonical role."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.observations.source import Source
+
+# For each role, its names. A bar lowers the rank, and two columns of one rank are ambiguous.
+_SPELLINGS = {
+    "variable": "variable | var variablename varname | obstype observationtype parameter quantity "
+    "| type kind field",
+    "lon": "lon | longitude long lng",
+    "lat": "lat | latitude",
+    "level": "level | lev lvl plev pressurelevel vertical | depth pressure | height altitude alt z",
+    "level_kind": "levelkind",
+    "level_units": "levelunits levelunit",
+    "time": "time | datetime obstime validtime observationtime isotime | timestamp | date | epoch unixtime",
+    "value": "value | val values obsvalue observationvalue observedvalue "
+    "| obs observation observed measurement",
+    "error": "error errorstd | err errors errorsd errstd errsd errorstddev obserror obserr observationerror "
+    "obserrorstd obsstd uncertainty sigma | std sd stddev stdev standarddeviation stderr standarderror",
+    "error_variance": "errorvariance | errorvar errvar errvariance obserrorvariance obserrvar obsvariance "
+    "| variance",
+    "units": "units | unit uom",
+    "id": "id | obsid observationid identifier | station stationid | stationname site siteid",
+    "status": "status",
+}
+_NAMES = {role: tuple(names.split("|")) for role, names in _SPELLINGS.items()}
+_TIME_PARTS = (
+    "year yyyy yy yr",
+    "month mo mon mm",
+    "day dd dy",
+    "hour hh hr",
+    "minute min mn mm",
+    "second sec ss",
+)
+_BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_SUFFIXED = re.compile(r"(.*?)[\s_]+(hpa|pa|mbar|mb|dbar|km|m|k|degc|deg|degrees|dd|utc)", re.IGNORECASE)
+_KINDS = {"depth": "depth", "height": "height", "altitude": "height", "alt": "height"} | dict.fromkeys(
+    ("pressure", "plev", "pressurelevel"), "pressure"
+)
+TEXT_ROLES = ("variable", "level_kind", "level_units", "units", "id", "status")
+ERROR_ROLES = ("error", "error_variance")
+
+
+def plain(name: str) -> str:
+    """Drop what spellings of one name differ in: letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    name: str  # plain, and without the units
+    units: str
+
+    @classmethod
+    def of(cls, text: str) -> "Heading":
+        text = text.strip()
+        match = len(text) < 200 and (_BRACKETED.fullmatch(text) or _SUFFIXED.fullmatch(text))
+        if match and plain(match[2]) in ("variance", "var"):
+            return cls(text, plain(text), "")
+        return cls(text, plain(match[1]), match[2].strip()) if match else cls(text, plain(text), "")
+
+    @property
+    def level_kind(self) -> str:
+        return _KINDS.get(self.name, "")
+
+
+def own_axes(axes: Sequence[str], source: Source) -> tuple[str, ...]:
+    """Return the position roles besides lon and lat. With no grid at hand, the source's own are trusted."""
+    named = [role for role in (*source.columns, *source.constants) if role not in (*_NAMES, "lon", "lat")]
+    if not axes:
+        return tuple(dict.fromkeys(("x", "y", *named)))
+    taken = " ".join((*_NAMES, *_NAMES["lon"], *_NAMES["lat"])).split()
+    own = tuple(axis for axis in axes if axis.lower() not in taken)
+    for role in named:
+        if role not in own:
+            raise InputError(
+                f"{source.place}: {role!r} is neither a canonical column nor an axis of the grid. "
+                + suggest(role, [*own, *(name for name in _NAMES if name != "status")])
+            )
+    return own
+
+
+def is_settled(role: str, source: Source) -> bool:
+    """Say whether the job file gives this role, so that no column need be looked for."""
+    if role in ERROR_ROLES:
+        return any(name in source.constants or source.columns.get(name) for name in ERROR_ROLES) or (
+            role in source.columns
+        )
+    return role in source.constants or role in source.columns
+
+
+def locate(name: str, headings: Sequence[Heading]) -> list[int]:
+    """Return the columns that a name given by the user means."""
+    exact = [n for n, heading in enumerate(headings) if heading.text == name]
+    wanted = plain(name)
+    return exact or [n for n, h in enumerate(headings) if wanted and wanted in (plain(h.text), h.name)]
+
+
+def candidates(headings: Sequence[Heading], axes: Sequence[str], source: Source) -> dict[str, list[int]]:
+    """Return for each role the columns with the best claim to it, leaving out those the job file names."""
+    claimed = {n for names in source.columns.values() for name in names for n in locate(name, headings)}
+    found: dict[str, list[int]] = {}
+    for axis in axes:
+        if (
+            columns := [n for n in locate(axis, headings) if n not in claimed]
+        ) and axis not in source.columns:
+            found[axis] = columns
+            claimed.update(columns)
+    ranks = {}
+    for role, spellings in _NAMES.items():
+        for rank, names in enumerate(spellings):
+            if columns := [n for n, h in enumerate(headings) if h.name in names.split() and n not in claimed]:
+                found[role], ranks[role] = columns, rank
+                break
+    if all(role in found for role in ERROR_ROLES) and ranks["error"] != ranks["error_variance"]:
+        del found[max(ERROR_ROLES, key=ranks.__getitem__)]
+    return {role: columns for role, columns in found.items() if not is_settled(role, source)}
+
+
+def _split_time(headings: Sequence[Heading], found: dict[str, list[int]]) -> list[int]:
+    """Return the columns of a time that takes several: a date and a clock, or a year, a month and so on."""
+    names = [heading.name for heading in headings]
+    if "time" in found:
+        clock = names[found["time"][0]] in ("time", "obstime") and len(found["time"]) == 1
+        if clock and "date" in names:
+            return [names.index("date"), *found["time"]]
+        if names[found["time"][0]] != "date":
+            return []
+    parts = list(found.get("time", []))
+    for spellings in _TIME_PARTS[3 if parts else 0 :]:
+        free = [n for n, name in enumerate(names) if name in spellings.split() and n not in parts]
+        if not free:
+            break
+        parts.append(free[0])
+    return parts if len(parts) >= (2 if "time" in found else 3) else []
+
+
+def assign(
+    headings: Sequence[Heading], axes: Sequence[str], source: Source, place: str
+) -> dict[str, list[int]]:
+    """Return the columns of each role: one, but for a time in parts."""
+    found = candidates(headings, axes, source)
+    for role, columns in found.items():
+        if len(columns) > 1:
+            first, second = (headings[n].text for n in columns[:2])
+            raise InputError(
+                f"{place}: both {first!r} and {second!r} could be the {role}. Rename one, "
+                f"or choose in a job file with columns.{role} = {first!r}."
+            )
+    if all(role in found for role in ERROR_ROLES):
+        first, second = (headings[found[role][0]].text for role in ERROR_ROLES)
+        raise InputError(
+            f"{place}: both {first!r} and {second!r} give the error. Remove one, "
+            f"or choose in a job file with columns.error = {first!r}."
+        )
+    if not is_settled("time", source) and (parts := _split_time(headings, found)):
+        found["time"] = parts
+    for role, names in source.columns.items():
+        if names:
+            found[role] = [named_column(name, headings, source, place) for name in names]
+    return found
+
+
+def named_column(name: str, headings: Sequence[Heading], source: Source, place: str) -> int:
+    columns = locate(name, headings)
+    if not columns:
+        known = [heading.text for heading in headings if heading.text]
+        raise InputError(
+            f"{place} has no column {name!r}, which {source.place} names. {suggest(name, known)}"
+        )
+    if len(columns) > 1:
+        raise InputError(f"{place} has {len(columns)} columns called {name!r}. Rename all but one.")
+    return columns[0]

@@ -1,0 +1,255 @@
+"""From a file's rows to observations: constants, missing codes, filters, and the checks on errors."""
+
+import re
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats import units
+from parsmenkf.formats.observations import dates
+from parsmenkf.formats.observations import table as reasons
+from parsmenkf.formats.observations.calendars import NO_DATE
+from parsmenkf.formats.observations.numbers import BadCell, NumberReader
+from parsmenkf.formats.observations.reading import Reading, Request
+from parsmenkf.formats.observations.roles import TEXT_ROLES, plain
+from parsmenkf.formats.observations.source import Quality, Source
+from parsmenkf.formats.observations.table import Labels, Mask, ObservationTable
+from parsmenkf.kernels.arrays import Array
+
+_ALWAYS_MISSING = (-888888.0, 9.969209968386869e36)  # DART's code, and NetCDF's default fill
+_USUAL_CODES = (
+    *(sign * code for sign in (1, -1) for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)),
+    *(-32768, -32767, -1e10, -1e34, 1e20, 1e30, 1e35, 1e36, 1e37),
+)
+_KNOWN_UNITS = ("K", "degC", "degF", "m", "m/s", "Pa", "%")
+_SMALLEST_ERROR, _LARGEST_ERROR = 1e-150, 1e150  # so that a variance and its inverse are finite
+
+
+def _is_code(numbers: Array, codes: tuple[float, ...]) -> Mask:
+    with np.errstate(over="ignore"):  # a code that was stored in single precision is still that code
+        return np.isin(numbers, [*codes, *np.array(codes, np.float32).tolist()])
+
+
+def _set_constants(reading: Reading, request: Request) -> None:
+    table, source = reading.table, request.source
+    for role, constant in source.constants.items():
+        if role in TEXT_ROLES:
+            setattr(table, role, Labels.constant(str(constant), len(table)))
+            reading.serial_ids &= role != "id"
+            continue
+        if role == "time":
+            try:
+                constant = dates.parse_dates([str(constant)], request.calendar)[0]
+            except BadCell as bad:
+                raise InputError(f"{source.place}: time cannot be {constant!r}. {bad}") from None
+        if role == "level":
+            for name in {"level_kind", "level_units"} - source.constants.keys():
+                setattr(table, name, Labels.constant("", len(table)))
+        reading.set_numbers(role, np.full(len(table), float(constant)))
+
+
+def _check_declared_units(reading: Reading, request: Request) -> None:
+    for axis in ("lon", "lat"):
+        declared = plain(reading.declared.get(axis, ""))
+        if declared in ("rad", "radian", "radians"):
+            reading.table.position[axis] = np.degrees(reading.table.position[axis].clip(-1e300, 1e300))
+        elif re.fullmatch(r"(deg(ree)?s?)?(w|west|s|south)", declared):
+            reading.table.position[axis] = -reading.table.position[axis]
+    error = reading.declared.get("error", "")
+    # Brackets in a heading may hold a remark, as in "error (1 sigma)", so only known units can clash.
+    if (
+        reading.variance
+        or error in ("1", "unitless")
+        or not any(units.measures(error, like) for like in _KNOWN_UNITS)
+    ):
+        return
+    for value in reading.table.units.compact().names:
+        degrees = all(units.measures(own, "K") or units.measures(own, "degC") for own in (value, error))
+        if not degrees and not units.same_units(value, error):
+            raise InputError(
+                f"{request.path}: the value is in {value} but its error is in {error}. "
+                "Give the error as a standard deviation in the units of the value."
+            )
+
+
+def _passes(flags: Labels | Array, test: Quality, table: ObservationTable) -> Mask:
+    words = [code for code in test.keep if isinstance(code, str)]
+    passed = np.zeros(len(table), bool)
+    if isinstance(flags, Labels):
+        passed = flags.where(words.__contains__)
+        reader, numbers = NumberReader(None, None, ()), np.full(len(flags.names), np.nan)
+        for code, name in enumerate(flags.names):
+            try:
+                numbers[code] = reader.read("flag", [name])[0]
+            except BadCell:
+                if not test.keep:
+                    raise InputError(
+                        f"{table.place(np.argmax(flags.codes == code))}: {test.column} is {name[:60]!r}, but "
+                        "min and max need numbers. List the good flags under keep instead."
+                    ) from None
+        flags = numbers[flags.codes]
+    if test.keep:
+        numeric = [float(c) for c in test.keep if not isinstance(c, str) or re.fullmatch(r"-?\d+", c)]
+        return passed | _is_code(flags, tuple(numeric))
+    low, high = -np.inf if test.min is None else test.min, np.inf if test.max is None else test.max
+    return ((flags >= low) & (flags <= high)) | _is_code(flags, (low, high))
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return name == pattern or fnmatchcase(name.lower(), pattern.lower())
+
+
+def _select_types(table: ObservationTable, source: Source) -> None:
+    held = table.variable
+    if source.types:
+        table.variable = held.renamed(
+            lambda name: (
+                source.types.get(name)
+                or next((to for pattern, to in source.types.items() if _matches(name, pattern)), name)
+            )
+        )
+    if source.only:
+        wanted = [
+            names.where(lambda name: any(_matches(name, pattern) for pattern in source.only))
+            for names in (held, table.variable)
+        ]
+        table.reject(~(wanted[0] | wanted[1]), reasons.NOT_SELECTED)
+
+
+def _reject_missing(table: ObservationTable, source: Source) -> None:
+    codes = (*_ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
+    table.value = np.where(_is_code(table.value, codes), np.nan, table.value)
+    if not {"error", "error_variance"} & source.constants.keys():
+        table.error = np.where(_is_code(table.error, codes), np.nan, table.error)
+    table.level = np.where(_is_code(table.level, _ALWAYS_MISSING), np.nan, table.level)
+    table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
+
+    # A code such as -999 must not wrap round the globe to a real longitude.
+    known = {
+        axis: np.isfinite(at)
+        & ~_is_code(at, _ALWAYS_MISSING)
+        & (np.abs(at) <= 720 if axis == "lon" else True)
+        for axis, at in table.position.items()
+    }
+    systems = [[known.pop(axis) for axis in ("lon", "lat") if axis in known], list(known.values())]
+    if table.position:
+        placed = np.any([np.all(system, axis=0) for system in systems if system], axis=0)
+        table.reject(~placed | np.isinf(table.level), reasons.MISSING_POSITION)
+    table.reject(table.time == NO_DATE, reasons.NO_SUCH_DATE)
+    table.time = np.where(np.isfinite(table.time), table.time, np.nan)
+
+
+def _warn_of_codes(table: ObservationTable, request: Request) -> None:
+    """Point out a value that is a usual missing code and lies far from its variable's other values."""
+    used = table.used
+    suspect = used & _is_code(table.value, _USUAL_CODES)
+    for variable in np.unique(table.variable.codes[suspect])[:100]:
+        own = used & (table.variable.codes == variable)
+        rest = table.value[own & ~suspect]
+        if len(rest):
+            with np.errstate(over="ignore", invalid="ignore"):
+                reach = np.ptp(rest) + np.abs(rest).max() / 2
+                far = (table.value < rest.min() - reach) | (table.value > rest.max() + reach)
+        else:
+            far = np.abs(table.value) >= 999
+        if (rows := np.flatnonzero(own & suspect & far)).size:
+            code = table.value[rows[0]]
+            request.warn(
+                f"{table.place(rows[0])}: the value {code:g} looks like a code for a missing one, but is "
+                f"used as it stands. If it is a code, give missing = [{code:g}] in a job file."
+            )
+            return
+
+
+def _settle_errors(reading: Reading, request: Request) -> None:
+    table, given, source = reading.table, reading.table.error, request.source
+    std = np.sign(given) * np.sqrt(np.abs(given)) if reading.variance else given
+    if not {"error", "error_variance"} & source.constants.keys():
+        std = std * abs(source.scale)
+    bad = ~((std >= _SMALLEST_ERROR) & (std <= _LARGEST_ERROR)) & table.used
+    table.error = std
+    table.reject(bad, reasons.BAD_ERROR)
+    if source.drop_bad_errors or not bad.any():
+        return
+    row, total = bad.argmax(), int(bad.sum())
+    found = "absent" if np.isnan(given[row]) else f"{given[row]:g}"
+    need = f"between {_SMALLEST_ERROR:g} and {_LARGEST_ERROR:g}" if given[row] > 0 else "positive"
+    message = (
+        f"{table.place(row)}: the error{' variance' * reading.variance} is {found}, but an observation error "
+        f"must be {need}{f' ({total:,} rows have this fault)' * (total > 1)}. "
+        "Correct it, or leave such rows out with drop_bad_errors = true in a job file."
+    )
+    if reading.legible or not request.listing:
+        raise InputError(message)
+    request.warn(f"{message} Until then an analysis refuses the file.")
+
+
+def _thinned(table: ObservationTable, step: int) -> Mask:
+    """Choose every so many rows of each variable, so that interleaved variables all keep some."""
+    order = np.argsort(table.variable.codes, kind="stable")
+    codes = table.variable.codes[order]
+    keep = np.zeros(len(table), bool)
+    keep[order] = (np.arange(len(table)) - np.searchsorted(codes, codes)) % step == 0
+    return keep
+
+
+def screen(readings: list[Reading], request: Request) -> list[Reading]:
+    """Apply a source's keys to the parts of one file, and give each row its status."""
+    source = request.source
+    held = [name for reading in readings for name in reading.table.variable.names if name]
+    known = [*held, *source.types.values(), str(source.constants.get("variable", ""))]
+    # A type may be absent from one day's file, so a name that matches nothing only earns a warning.
+    for pattern in (*source.types, *source.only) if held else ():
+        if not any(_matches(name, pattern) for name in known):
+            request.warn(
+                f"{request.path} holds no {pattern!r}, which {source.place} names. {suggest(pattern, held[:30])}"
+            )
+    for reading in readings:
+        _screen(reading, request)
+    return readings
+
+
+def _screen(reading: Reading, request: Request) -> None:
+    source = request.source
+    _set_constants(reading, request)
+    _check_declared_units(reading, request)
+    if source.thin > 1 and not reading.thinned:
+        keep = _thinned(reading.table, source.thin)
+        reading.table = reading.table.select(keep)
+        for name, flags in reading.flags.items():
+            reading.flags[name] = flags.select(keep).compact() if isinstance(flags, Labels) else flags[keep]
+    table = reading.table
+    _select_types(table, source)
+    _reject_missing(table, source)
+    for test in source.quality:
+        table.reject(~_passes(reading.flags[test.column], test, table), reasons.QUALITY)
+    reading.flags = {}
+    if (nameless := table.variable.equals("") & table.used).any():
+        raise InputError(f"{table.place(nameless.argmax())}: the variable is empty. Name it in every row.")
+    _warn_of_codes(table, request)
+    with np.errstate(over="ignore"):
+        _settle_errors(reading, request)
+        if (source.scale, source.offset) != (1, 0):
+            table.value = table.value * source.scale + source.offset
+            table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
+            if "units" not in source.constants:  # the file's units no longer hold
+                table.units = Labels.constant("", len(table))
+
+
+def reject_duplicates(table: ObservationTable, serial_ids: Mask) -> None:
+    """Reject each used row that repeats an earlier one in every column."""
+    rows = np.flatnonzero(table.used)
+    texts = (table.variable, table.level_kind, table.level_units, table.units)
+    numbers = (table.value, *table.position.values(), table.time, table.level, table.error)
+    ids = np.where(serial_ids, -1, table.id.codes)
+    group = np.zeros(len(rows), np.int64)
+    for column in (*numbers, ids, *(labels.codes for labels in texts)):
+        # Split the groups of equal rows by one more column, and forget the rows left alone.
+        distinct, index = np.unique(column[rows], return_inverse=True)
+        if len(distinct) > 1:
+            _, group, sizes = np.unique(
+                group * len(distinct) + index, return_inverse=True, return_counts=True
+            )
+            rows, group = rows[sizes[group] > 1], group[sizes[group] > 1]
+    table.reject(np.delete(rows, np.unique(group, return_index=True)[1]), reasons.DUPLICATE)
