@@ -133,9 +133,8 @@ def packing_of(variable: Variable) -> Packing:
     if not is_numeric(variable):
         raise InputError(f"{place(variable)} does not hold numbers. Name a variable that does.")
     dtype = variable.datatype.newbyteorder("=")
-    return Packing.declared(
-        dtype, attributes(variable), netCDF4.default_fillvals[dtype.str[1:]], place(variable)
-    )
+    default_fill: Any = netCDF4.default_fillvals[dtype.str[1:]]
+    return Packing.declared(dtype, attributes(variable), default_fill, place(variable))
 
 
 def check_size(variable: Variable) -> None:
@@ -172,3 +171,12 @@ def read_texts(variable: Variable) -> list[str]:
         rows = raw.reshape(-1, raw.shape[-1] if raw.ndim else 1)
         return [row.tobytes().decode(errors="replace").strip(" \0") for row in rows]
     return [str(item).strip() for item in raw.ravel()]
+
+
+def write_raw(variable: Variable, index: tuple[slice, ...], raw: NDArray[Any]) -> None:
+    """Store numbers in a box as they are."""
+    if "least_significant_digit" in variable.ncattrs():  # assignment would round them, fill values included
+        starts, counts = [part.start for part in index], [part.stop - part.start for part in index]
+        variable._put(np.ascontiguousarray(raw), starts or [0], counts or [1], [1] * (len(index) or 1))
+    else:
+        variable[index or ...] = raw

@@ -1,0 +1,173 @@
+"""What an ensemble's first member holds, and which of it is analysed."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.ensemble.boxes import chunk_bytes
+from parsmenkf.formats.ensemble.fields import Field, Horizontal
+from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.placement import Placer
+from parsmenkf.formats.jobfile import Hints
+from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """A variable that cannot be used is only an error once it is asked for."""
+
+    path: Path  # of the first file, for messages
+    fields: Mapping[str, Field]
+    refusals: Mapping[str, str]  # by variable, why it cannot be used
+    usual: tuple[str, ...]  # the floating-point and packed variables that are no coordinates
+    axes: tuple[str, ...]  # the observations' position columns
+    period: tuple[float, ...]  # for each axis, or 0
+
+    @property
+    def standard_names(self) -> dict[str, str]:
+        """The variables that an observation may name."""
+        known = {name: field.attributes.get("standard_name", "") for name, field in self.fields.items()}
+        return {name: known.get(name, "") for name in self.usual}
+
+    def field(self, name: str) -> Field:
+        if name in self.refusals:
+            raise InputError(self.refusals[name])
+        if name not in self.fields:
+            raise InputError(f"{self.path} has no variable {name!r}. {suggest(name, self.usual)}")
+        return self.fields[name]
+
+    def analysed(self, variables: Sequence[str]) -> list[Field]:
+        """Return the named fields, or else all gridded ones. They keep the order of the files."""
+        if variables:
+            named = [self.field(name) for name in variables]
+            return [field for field in self.fields.values() if field in named]
+        fields = [
+            field for field in map(self.field, self.usual) if field.horizontal or len(field.row_lengths) > 1
+        ]
+        if not fields:
+            raise InputError(
+                f"{self.path} has no gridded floating-point or packed field. Name what to analyse with "
+                "--variables, and check --member-dim."
+            )
+        return fields
+
+
+def read_catalog(members: Members, grid: Path | None, hints: Hints) -> Catalog:
+    fields: dict[str, Field] = {}
+    refusals: dict[str, str] = {}
+    usual: dict[str, Path] = {}
+    with ExitStack() as opened:
+        grid_file = None if grid is None else opened.enter_context(netcdf.open_dataset(grid))
+        for file in members.firsts:
+            with netcdf.open_dataset(file.path) as dataset:
+                placer = Placer(dataset, file, members.member_dim, grid_file, hints.period)
+                helpers = _helpers(dataset, hints)
+                for name, variable in dataset.variables.items():
+                    unfit = _unfit(variable, file, members.member_dim)
+                    if not unfit and name not in helpers and name in usual:
+                        raise InputError(
+                            f"{name} is in both {usual[name]} and {file.path}, of one member. Leave one "
+                            "file out."
+                        )
+                    if name in usual:
+                        continue
+                    if not unfit and name not in helpers and _lengths(variable, file, members.member_dim):
+                        usual[name] = file.path
+                    refusals.pop(name, None)
+                    try:
+                        if unfit:
+                            raise InputError(f"{file.path}: {name} cannot be analysed, since {unfit}.")
+                        fields[name] = _describe(variable, placer, members.member_dim, hints, name in helpers)
+                    except InputError as refusal:
+                        refusals[name] = str(refusal)
+    path = members.files[0].path
+    main = _main_grid([fields[name] for name in usual if name not in refusals])
+    axes = main.axes if main else ()
+    for name, field in fields.items():
+        if field.horizontal and not (main and _comparable(field.horizontal, main)):
+            fields[name] = replace(field, horizontal=None, mask=None)
+    for name in hints.coordinates.keys() - fields.keys() - refusals.keys():
+        raise InputError(f"coordinates.{name} names no variable of {path}. {suggest(name, usual)}")
+    for axis in hints.period:
+        if axis not in axes or (main and (main.sphere or not hasattr(main.grid, "axes"))):
+            raise InputError(
+                f"period.{axis} does nothing: a period is for an axis of a rectilinear plane grid, and the "
+                f"axes here are {', '.join(axes) or 'none'}. Correct or remove it."
+            )
+    return Catalog(path, fields, refusals, tuple(usual), axes, tuple(hints.period.get(a, 0.0) for a in axes))
+
+
+def _helpers(dataset: Dataset, hints: Hints) -> set[str]:
+    """Return the variables that describe others: coordinates, cell bounds and masks."""
+    names = {name for roles in hints.coordinates.values() for name in roles.values()}
+    for name, variable in dataset.variables.items():
+        for attribute in ("coordinates", "bounds", "climatology", "edges", "grid_mapping"):
+            names.update(text_attribute(variable, attribute).split())
+        role = conventions.horizontal_role(variable)
+        if name in dataset.dimensions or role in ("lon", "lat") or conventions.is_mask(variable):
+            names.add(name)
+        if conventions.says(r"\w+_(bnds|bounds)|bounds_\w+", name) or " since " in text_attribute(
+            variable, "units"
+        ):
+            names.add(name)
+        if role and variable.ndim == 1 and len(name) == 1 and {"x", "y"} <= dataset.variables.keys():
+            names.add(name)
+    return names
+
+
+def _unfit(variable: Variable, file: MemberFile, member_dim: str | None) -> str:
+    if not netcdf.is_numeric(variable):
+        return "it does not hold numbers"
+    if variable.dtype.kind != "f" and not {"scale_factor", "add_offset"}.intersection(variable.ncattrs()):
+        return "it holds whole numbers. Store it as floating-point, or pack it with a scale_factor"
+    if member_dim and member_dim not in variable.dimensions:
+        return f"it lacks the member dimension {member_dim}"
+    if len(set(variable.dimensions)) < variable.ndim:
+        return "it has one dimension twice"
+    return ""
+
+
+def _lengths(variable: Variable, file: MemberFile, member_dim: str | None) -> dict[str, int]:
+    dims = zip(variable.dimensions, variable.shape, strict=True)
+    return {dim: length for dim, length in dims if dim != member_dim and dim not in file.record.index}
+
+
+def _describe(
+    variable: Variable, placer: Placer, member_dim: str | None, hints: Hints, helper: bool
+) -> Field:
+    netcdf.check_size(variable)
+    lengths = _lengths(variable, placer.file, member_dim)
+    if not variable.size:
+        raise InputError(
+            f"{netcdf.place(variable)} holds no values: its shape is {variable.shape}. "
+            "Write the file again, or leave the variable out with --variables."
+        )
+    named = hints.coordinates.get(variable.name, {})
+    horizontal, vertical = (None, None) if helper and not named else placer.place(variable, lengths, named)
+    described = ("units", "standard_name", "long_name")
+    return Field(
+        variable.name,
+        placer.file.part,
+        lengths,
+        {name: text for name in described if (text := text_attribute(variable, name))},
+        horizontal,
+        vertical,
+        placer.mask(variable, lengths, named, horizontal),
+        conventions.is_along_grid(variable),
+        netcdf.packing_of(variable).valid_range,
+        chunk_bytes(variable),
+    )
+
+
+def _main_grid(fields: Sequence[Field]) -> Horizontal | None:
+    """Return a grid of the kind on which observations are placed."""
+    grids = [field.horizontal for field in fields if field.horizontal]
+    return max(grids, key=lambda g: (g.sphere, not g.upright, bool(g.coordinates), g.size), default=None)
+
+
+def _comparable(grid: Horizontal, main: Horizontal) -> bool:
+    return grid.axes == main.axes and bool(grid.coordinates) == bool(main.coordinates)

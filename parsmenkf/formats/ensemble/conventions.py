@@ -1,0 +1,135 @@
+"""What a variable stands for, by the CF conventions (chapters 4 and 5) or else by a customary name."""
+
+import re
+
+from parsmenkf.formats import units
+from parsmenkf.formats.netcdf import Variable, text_attribute
+
+_DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
+_STANDARD = {"lon": "longitude", "lat": "latitude"}
+_NAMES = {
+    "lon": r"(nav_|geo|grid_|[xtuv])?(lons?|long|longitude)(_\w+|[hqtuvc]|cell|edge|vertex)?|glam[tuvf]",
+    "lat": r"(nav_|geo|grid_|[xtuv])?(lats?|latitude)(_\w+|[hqtuvc]|cell|edge|vertex)?|gphi[tuvf]",
+}
+_VERTICAL = (
+    r"z[a-z]?(_\w+)?|n?lev(el)?s?(_\w+)?|[ip]lev|zlev|layers?|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?(_\w+)?"
+    r"|isobaric\w*|bottom_top\w*|nz|nvertlevels|st_ocean|nav_lev|model_level\w*"
+)
+_TERRAIN = r"s_rho|s_w|sigma\w*|siglay|siglev|hybrid\w*"
+_PARAMETRIC = r"(atmosphere|ocean)_(?!ln_pressure)\w+_coordinate\w*"
+_ALONG_GRID = r"(^|_)[xy]_(wind|velocity|stress|transport)|grid_(east|north)ward"
+_COMPONENTS = r"[uv](n|b|o|os|10|bar|vel|ice|_ice|wind|_wind)?|vozocrtx|vomecrty"
+
+
+def says(pattern: str, text: str) -> bool:
+    return re.fullmatch(pattern, text, re.IGNORECASE) is not None
+
+
+def is_time(variable: Variable) -> bool:
+    return (
+        " since " in text_attribute(variable, "units")
+        or text_attribute(variable, "axis").upper() == "T"
+        or text_attribute(variable, "standard_name") == "time"
+    )
+
+
+def is_time_name(name: str) -> bool:
+    return says(r"t|(\w+_)?times?(_counter|\d*)|dates?", name)
+
+
+def is_member_name(name: str) -> bool:
+    return says(r"members?|mem|ens|ensemble(_members?)?|ens_member|reali[sz]ations?|number|member_id", name)
+
+
+def in_radians(variable: Variable) -> bool:
+    return says(r"rad(ians?)?", text_attribute(variable, "units"))
+
+
+def horizontal_role(variable: Variable) -> str:
+    """Return lon, lat, x, y or nothing."""
+    unit, standard = text_attribute(variable, "units"), text_attribute(variable, "standard_name")
+    if not standard.startswith(("grid_", "projection_")):
+        for role in ("lon", "lat"):
+            if standard == _STANDARD[role] or says(_DEGREES[role], unit):
+                return role
+        for role in ("lon", "lat"):
+            if says(_NAMES[role], variable.name) and (says(r"(deg\w*)?", unit) or in_radians(variable)):
+                return role
+    for role, rotated in (("x", "grid_longitude"), ("y", "grid_latitude")):
+        if text_attribute(variable, "axis").lower() == role:
+            return role
+        if standard in (f"projection_{role}_coordinate", rotated):
+            return role
+    if says(r"[xy]([a-z]|p1|_\w+)?", variable.name) and not text_attribute(variable, "axis"):
+        return str(variable.name[0].lower())
+    return ""
+
+
+def is_vertical_name(name: str) -> bool:
+    return says(f"{_VERTICAL}|{_TERRAIN}", name)
+
+
+def is_vertical(variable: Variable) -> bool:
+    """For a variable that is known to be a coordinate."""
+    axis = text_attribute(variable, "axis").upper()
+    if axis in ("X", "Y", "T"):
+        return False
+    return (
+        axis == "Z"
+        or says("up|down", text_attribute(variable, "positive"))
+        or units.measures(text_attribute(variable, "units"), "Pa")
+        or text_attribute(variable, "standard_name") in ("depth", "height", "altitude", "air_pressure")
+        or follows_terrain(variable)
+        or is_vertical_name(variable.name)
+    )
+
+
+def follows_terrain(variable: Variable) -> bool:
+    """Tell a vertical coordinate whose levels lie at another height or pressure in every column."""
+    return (
+        "formula_terms" in variable.ncattrs()
+        or says(_PARAMETRIC, text_attribute(variable, "standard_name"))
+        or says(_TERRAIN, variable.name)
+        or says(r"sigma_level|.*\b(hybrid|sigma)\b.*", text_attribute(variable, "units"))
+        or says(r".*\b(hybrid|sigma)\b.*", text_attribute(variable, "long_name"))
+    )
+
+
+def vertical_kind(variable: Variable) -> str:
+    """Return pressure, depth, height or nothing."""
+    unit, positive = text_attribute(variable, "units"), text_attribute(variable, "positive").lower()
+    words = f"{variable.name} {text_attribute(variable, 'standard_name')}".lower()
+    if units.measures(unit, "Pa") or (not units.is_declared(unit) and re.search("pres|plev|isobar", words)):
+        return "pressure"
+    if units.is_declared(unit) and not units.measures(unit, "m"):
+        return ""
+    if "depth" in words or (positive == "down" and units.is_declared(unit)):
+        return "depth"
+    return "height" if re.search("height|altitude", words) or (positive == "up" and unit) else ""
+
+
+def is_along_grid(variable: Variable) -> bool:
+    """Tell a vector's component along an axis of the grid, which need not point east or north."""
+    standard = text_attribute(variable, "standard_name")
+    if re.search(_ALONG_GRID, standard):
+        return True
+    described = f"{standard} {text_attribute(variable, 'long_name')}".lower()
+    return says(_COMPONENTS, variable.name) and not re.search("(east|north)ward", described)
+
+
+def mask_meaning(variable: Variable) -> str:
+    """Return what a mask's attributes say that its zeros are: land, sea or nothing."""
+    standard = text_attribute(variable, "standard_name")
+    if standard in ("sea_binary_mask", "land_binary_mask"):
+        return "land" if standard == "sea_binary_mask" else "sea"
+    meanings = text_attribute(variable, "flag_meanings").split()
+    flags = re.findall(r"-?\d+(?:\.\d*)?", text_attribute(variable, "flag_values"))
+    zero = next((word for flag, word in zip(flags, meanings, strict=False) if float(flag) == 0), "")
+    zero = zero or text_attribute(variable, "option_0")
+    return "land" if says("land|dry", zero) else "sea" if says("sea|water|ocean|wet", zero) else ""
+
+
+def is_mask(variable: Variable) -> bool:
+    return says(
+        r"[tuvf]?mask(_\w+|[cswtuv])?|wet(_[uvc])?|(land|sea|ocean|land_?sea|ls)_?mask|lsm", variable.name
+    ) or (text_attribute(variable, "standard_name") in ("sea_binary_mask", "land_binary_mask"))

@@ -1,0 +1,201 @@
+"""Which files hold which members: one file each, one folder each, or a member dimension."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.ensemble.records import Record, choose_record
+from parsmenkf.formats.netcdf import Dataset, is_netcdf, open_dataset, text_attribute
+from parsmenkf.formats.paths import below_common_folder, expand, natural_order
+
+_MOST_MEMBERS = 10**6
+
+
+@dataclass(frozen=True)
+class MemberFile:
+    path: Path
+    relative: Path  # where its analysis goes, below members/
+    members: range
+    part: int  # a member may be split by variable over several files
+    record: Record
+
+
+@dataclass(frozen=True)
+class Members:
+    files: tuple[MemberFile, ...]
+    labels: tuple[str, ...]  # what each member is called in messages, such as mem004
+    member_dim: str | None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def firsts(self) -> list[MemberFile]:
+        """The first member's files, by part. The other members must agree with them."""
+        return [file for file in self.files if file.members.start == 0]
+
+    @property
+    def record(self) -> Record:
+        return next((f.record for f in self.firsts if f.record.seconds is not None), self.files[0].record)
+
+
+def member_paths(patterns: Sequence[str], grid: Path | None = None) -> list[Path]:
+    """Expand the patterns. A folder stands for the NetCDF files in it, and the grid file is no member."""
+    paths = []
+    for path in expand(patterns):
+        inside = [path]
+        if path.is_dir():
+            try:
+                inside = [p for p in sorted(path.iterdir(), key=natural_order) if _looks_like_netcdf(p)]
+            except OSError as cause:
+                raise InputError(f"The folder {path} cannot be read: {cause.strerror}.") from None
+            if not inside:
+                raise InputError(f"The folder {path} holds no NetCDF file. Name the members' files.")
+        paths += inside
+    others = [p for p in paths if not (grid and grid.exists() and p.exists() and p.samefile(grid))]
+    return list({os.path.abspath(path): path for path in others or paths}.values())
+
+
+def _looks_like_netcdf(path: Path) -> bool:
+    """A damaged file must be refused later, and not be passed over here."""
+    return not path.name.startswith(".") and (path.suffix in (".nc", ".nc4") or is_netcdf(path))
+
+
+def find_members(
+    paths: Sequence[Path], member_dim: str | None, when: str | None, warn: Callable[[str], None]
+) -> Members:
+    """Sort files into members and choose each file's time record. Reads headers only."""
+    if member_dim is None:
+        with open_dataset(paths[0]) as dataset:
+            member_dim = _usual_member_dim(dataset)
+    contents, counts, records = [], [], []
+    for path in paths:
+        with open_dataset(path) as dataset:
+            counts.append(_count(dataset, path, member_dim))
+            records.append(choose_record(dataset, path, member_dim, when))
+            contents.append(_contents(dataset, member_dim))
+    parts = _parts(paths, contents, member_dim)
+
+    files, totals, relatives = [], dict.fromkeys(parts, 0), below_common_folder(paths)
+    for path, relative, part, count, record in zip(paths, relatives, parts, counts, records, strict=True):
+        files.append(MemberFile(path, relative, range(totals[part], totals[part] + count), part, record))
+        totals[part] += count
+    if len(set(totals.values())) > 1:
+        names = [f"{totals[part]} like {paths[parts.index(part)]}" for part in totals]
+        raise InputError(
+            f"The files hold different variables, for different numbers of members: {', '.join(names)}. "
+            "Every member needs the same variables. Add what is lacking, or leave that member out."
+        )
+    if totals[0] < 2:
+        raise InputError(
+            f"The ensemble has one member, {paths[0]}, and needs at least 2. Give a file or a folder for "
+            "each member, or name the dimension that counts them with --member-dim."
+        )
+    files.sort(key=lambda file: (file.part, file.members.start))
+    members = Members(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
+    _compare_dates(members, when, warn)
+    return members
+
+
+def _usual_member_dim(dataset: Dataset) -> str | None:
+    for name, dimension in dataset.dimensions.items():
+        standard = text_attribute(dataset[name], "standard_name") if name in dataset.variables else ""
+        if len(dimension) > 1 and (conventions.is_member_name(name) or standard == "realization"):
+            return str(name)
+    return None
+
+
+def _count(dataset: Dataset, path: Path, member_dim: str | None) -> int:
+    if member_dim is None:
+        return 1
+    if member_dim not in dataset.dimensions:
+        raise InputError(
+            f"{path} has no member dimension {member_dim!r}. {suggest(member_dim, dataset.dimensions)}"
+        )
+    count = len(dataset.dimensions[member_dim])
+    if not 0 < count <= _MOST_MEMBERS:
+        raise InputError(
+            f"{path} claims {count} members along {member_dim}. Check the file and --member-dim."
+        )
+    return count
+
+
+def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:
+    """Return the names of the fields, as far as a glance tells them from coordinates."""
+    bounds = {text_attribute(variable, "bounds") for variable in dataset.variables.values()}
+    return frozenset(
+        name
+        for name, variable in dataset.variables.items()
+        if name not in dataset.dimensions
+        and name not in bounds
+        and (member_dim is None or member_dim in variable.dimensions)
+        and any(
+            n > 1 and not conventions.is_time_name(d)
+            for d, n in zip(variable.dimensions, variable.shape, strict=True)
+        )
+        and not (
+            conventions.horizontal_role(variable)
+            or conventions.is_time(variable)
+            or conventions.is_mask(variable)
+        )
+        and variable.dtype not in (str, "S1")
+    )
+
+
+def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim: str | None) -> list[int]:
+    """Number the kinds of file. Files that are mostly of the same fields belong to different members."""
+    kinds: list[frozenset[str]] = []
+    parts = []
+    for names in contents:
+        alike = [2 * len(kind & names) > min(len(kind), len(names)) or kind == names for kind in kinds]
+        parts.append(alike.index(True) if any(alike) else len(kinds))
+        kinds += [] if any(alike) else [names]
+    if len(kinds) > 1 and member_dim is None:
+        # Only a folder says for certain which files make one member.
+        folders = [
+            [p.parent for p, part in zip(paths, parts, strict=True) if part == k] for k in range(len(kinds))
+        ]
+        if all(len(set(own)) < len(own) for own in folders[:1]) or len({p.parent for p in paths}) == 1:
+            return [0] * len(paths)
+        for part, own in enumerate(folders):
+            if own != folders[0]:
+                odd = sorted(set(own) ^ set(folders[0])) or own
+                raise InputError(
+                    f"The member in {odd[0]} does not have the same files and variables as the others: "
+                    f"compare {paths[parts.index(part)]} with {paths[0]}. Complete it, or leave it out."
+                )
+    return parts
+
+
+def _labels(files: Sequence[MemberFile], member_dim: str | None) -> tuple[str, ...]:
+    steps = [file.relative.with_suffix("").parts for file in files]
+    if len(set(steps)) < len(steps):
+        steps = [file.relative.parts for file in files]
+    while min(map(len, steps)) > 1 and len({own[-1] for own in steps}) == 1:
+        steps = [own[:-1] for own in steps]
+    labels = []
+    for file, own in zip(files, steps, strict=True):
+        name = "/".join(own)
+        labels += [f"{name} {member_dim} {k + 1}" for k in range(len(file.members))] if member_dim else [name]
+    return tuple(labels)
+
+
+def _compare_dates(members: Members, when: str | None, warn: Callable[[str], None]) -> None:
+    firsts = members.firsts
+    odd = [file for file in members.files if not file.record.same_date(firsts[file.part].record)]
+    for file in odd:
+        first = firsts[file.part]
+        if (file.record.several or first.record.several) and not when:
+            raise InputError(
+                f"The latest record of {file.path} ({file.record.date}) is not that of {first.path} "
+                f"({first.record.date}). Choose a date that all members have with --time."
+            )
+    if odd:
+        first = firsts[odd[0].part]
+        warn(
+            f"The members' dates differ: {odd[0].path} has {odd[0].record.date} and {first.path} has "
+            f"{first.record.date}. They are analysed together; check that this is meant."
+        )

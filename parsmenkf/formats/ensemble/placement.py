@@ -1,0 +1,365 @@
+"""Where a field's values lie: its coordinates, from the member's file, the grid file or the job file."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.ensemble.fields import Coordinate, Horizontal, LandMask, Vertical
+from parsmenkf.formats.ensemble.members import MemberFile
+from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
+from parsmenkf.observing.curvilinear import Curvilinear
+from parsmenkf.observing.grids import Grid, Rectilinear
+from parsmenkf.observing.scattered import Scattered
+from parsmenkf.observing.stencils import Axis
+
+_LONE_DEGREES = 0.5  # how far an observation may lie from a grid's only longitude or latitude
+_KEPT = ("units", "standard_name", "long_name", "axis", "positive")
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A variable that fits on a field's dimensions."""
+
+    variable: Variable
+    dims: tuple[str | None, ...]  # None for time, members, and a length of 1 that the field lacks
+    in_members: bool
+
+    @property
+    def name(self) -> str:
+        return str(self.variable.name)
+
+    @property
+    def own_dims(self) -> tuple[str, ...]:
+        return tuple(dim for dim in self.dims if dim is not None)
+
+
+class Placer:
+    """Finds the coordinates of the fields in one file, and reads each once."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        file: MemberFile,
+        member_dim: str | None,
+        grid: Dataset | None,
+        periods: Mapping[str, float],
+    ) -> None:
+        self.dataset, self.file, self.grid, self.periods = dataset, file, grid, periods
+        self._member_dim = member_dim
+        self._coordinates: dict[Any, Coordinate] = {}
+        self._horizontals: dict[Any, Horizontal] = {}
+
+    def place(
+        self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str]
+    ) -> tuple[Horizontal | None, Vertical | None]:
+        candidates = {c.name: c for c in self._candidates(lengths) if c.name != variable.name}
+        listed = text_attribute(variable, "coordinates").split()
+        chosen = {role: self._named(variable, lengths, role, name) for role, name in named.items()}
+
+        def find(role: str) -> _Candidate | None:
+            return chosen.get(role) or self._best(variable, role, candidates, listed)
+
+        horizontal = None
+        for roles in (("x", "y"),) if named.keys() & {"x", "y"} else (("lon", "lat"), ("x", "y")):
+            pair = [found for role in roles if (found := find(role))]
+            if horizontal is None and len(pair) == 2:
+                horizontal = self._pair(variable, roles, pair, lengths)
+            elif named.keys() & set(roles) and "x" not in named:
+                raise InputError(
+                    f"coordinates.{variable.name} needs both {roles[0]} and {roles[1]}. Name both."
+                )
+        free = [dim for dim in lengths if horizontal is None or dim not in horizontal.dims]
+        vertical = self._vertical(free, lengths, candidates, listed, chosen.get("level"))
+        if horizontal is None:
+            free = [dim for dim in free if lengths[dim] > 1]
+            level = [dim for dim in free if vertical and dim == vertical.dim]
+            if free == level:
+                return self._plane(level, lengths, candidates, upright=True), None
+            candidates |= {c.own_dims[0]: c for c in [find("x")] if c and len(c.own_dims) == 1}
+            horizontal = self._plane([dim for dim in free if dim not in level], lengths, candidates)
+        return horizontal, vertical
+
+    def mask(
+        self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str], on: Horizontal | None
+    ) -> LandMask | None:
+        for role in named.keys() & {"mask", "land"}:
+            found = self._named(variable, lengths, role, named[role])
+            return self._as_mask(found, role == "mask" and conventions.mask_meaning(found.variable) != "sea")
+        masks = [
+            c
+            for c in self._candidates(lengths)
+            if on and conventions.is_mask(c.variable) and set(c.own_dims) >= set(on.dims)
+            # Atmosphere and land models keep a mask beside their fields too, and need the values under it.
+            if not c.in_members or conventions.says("mask_(rho|u|v|psi)", c.name)
+        ]
+        best = max(((not c.in_members, len(c.own_dims)) for c in masks), default=None)
+        masks = [c for c in masks if (not c.in_members, len(c.own_dims)) == best]
+        if not masks or conventions.is_mask(variable):
+            return None
+        meaning = conventions.mask_meaning(masks[0].variable)
+        if len(masks) > 1 or (not meaning and conventions.says("land.*|ls.*", masks[0].name)):
+            doubt = "which applies" if len(masks) > 1 else "whether its zeros are land or sea"
+            raise InputError(
+                f"{netcdf.place(masks[0].variable)}: {' or '.join(c.name for c in masks)} could mask "
+                f"{variable.name}, but the file does not say {doubt}. Under [ensemble] in a job file, write "
+                f'coordinates.{variable.name} = {{ mask = "{masks[0].name}" }} to analyse where it is not 0, '
+                f'or {{ land = "{masks[0].name}" }} to analyse where it is 0.'
+            )
+        return self._as_mask(masks[0], meaning != "sea")
+
+    def _as_mask(self, found: _Candidate, zero_is_land: bool) -> LandMask:
+        netcdf.check_size(found.variable)
+        return LandMask(found.variable.group().filepath(), found.name, found.dims, zero_is_land)
+
+    def _candidates(self, lengths: Mapping[str, int]) -> Iterator[_Candidate]:
+        """Those of the grid file come last, and replace any of the same name."""
+        for dataset in (self.dataset, self.grid):
+            for variable in dataset.variables.values() if dataset is not None else ():
+                if netcdf.is_numeric(variable) and (dims := self._fit(variable, lengths)) is not None:
+                    yield _Candidate(variable, dims, dataset is self.dataset)
+
+    def _fit(self, variable: Variable, lengths: Mapping[str, int]) -> tuple[str | None, ...] | None:
+        dims: list[str | None] = []
+        for dim, length in zip(variable.dimensions, variable.shape, strict=True):
+            if dim in lengths and lengths[dim] == length:
+                dims.append(dim)
+            elif (
+                dim not in lengths
+                and length
+                and (length == 1 or dim in (self._member_dim, *self.file.record.index))
+            ):
+                dims.append(None)
+            else:
+                return None
+        return tuple(dims)
+
+    def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> _Candidate:
+        place = f"coordinates.{field.name}.{role}"
+        datasets = [dataset for dataset in (self.grid, self.dataset) if dataset is not None]
+        holder = next((dataset for dataset in datasets if name in dataset.variables), None)
+        if holder is None:
+            known = [known for dataset in datasets for known in dataset.variables]
+            raise InputError(
+                f"{place} names {name!r}, which is in neither {self.file.path} nor a grid file. "
+                f"{suggest(name, known)}"
+            )
+        variable = holder[name]
+        dims = self._fit(variable, lengths)
+        by_length = {length: dim for dim, length in lengths.items()}
+        sizes = [length for length in variable.shape if length > 1]
+        distinct = all(list(lengths.values()).count(n) == 1 == sizes.count(n) for n in sizes)
+        clash = any(lengths.get(d, n) != n for d, n in zip(variable.dimensions, variable.shape, strict=True))
+        if dims is None and distinct and not clash:  # a grid file may have its own names for the dimensions
+            dims = tuple(by_length[length] if length > 1 else None for length in variable.shape)
+        if dims is None:
+            raise InputError(
+                f"{place}: {name} has the dimensions "
+                f"{dict(zip(variable.dimensions, variable.shape, strict=True))}, which do not fit those of "
+                f"{field.name}, {dict(lengths)}. Name a variable on the same grid."
+            )
+        return _Candidate(variable, dims, holder is self.dataset)
+
+    def _best(
+        self, field: Variable, role: str, candidates: Mapping[str, _Candidate], listed: list[str]
+    ) -> _Candidate | None:
+        """True two-dimensional positions come before nominal axes, and then what the field itself lists."""
+
+        def merit(c: _Candidate) -> tuple[bool, ...]:
+            own_axis = c.own_dims == (c.name,)
+            if role in ("x", "y"):
+                return c.name in listed, own_axis, c.name == role
+            return len(c.own_dims) == 2, c.name in listed, own_axis, not c.in_members
+
+        found = [
+            c
+            for c in candidates.values()
+            if 0 < len(c.own_dims) <= 2 and conventions.horizontal_role(c.variable) == role
+            # A short name alone does not make a field a coordinate.
+            if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
+        ]
+        found = [c for c in found if merit(c) == max(map(merit, found))]
+        for other in found[1:]:
+            if not np.array_equal(self._read(other).values, self._read(found[0]).values, equal_nan=True):
+                raise InputError(
+                    f"{self.file.path}: both {found[0].name} and {other.name} could be the {role} of "
+                    f"{field.name}. Choose under [ensemble] in a job file, as in "
+                    f'coordinates.{field.name} = {{ {role} = "{found[0].name}" }}.'
+                )
+        return found[0] if found else None
+
+    def _read(self, found: _Candidate) -> Coordinate:
+        key, variable = (found.name, found.dims, found.in_members), found.variable
+        if key not in self._coordinates:
+            netcdf.check_size(variable)
+            record = self.file.record.index if found.in_members else {}
+            index = [
+                slice(None) if own else record.get(d, 0)
+                for d, own in zip(variable.dimensions, found.dims, strict=True)
+            ]
+            values = netcdf.read_values(variable, tuple(index))
+            precision = float(np.finfo(variable.dtype).eps) if variable.dtype.kind == "f" else 0.0
+            kept = {name: text for name in _KEPT if (text := text_attribute(variable, name))}
+            self._coordinates[key] = Coordinate(
+                found.name, found.own_dims, values, kept, precision, found.in_members
+            )
+        return self._coordinates[key]
+
+    def _axis(self, found: _Candidate, repeats: bool = False) -> Coordinate:
+        coordinate = self._read(found)
+        values = coordinate.values.ravel()
+        if not np.isfinite(values).all() or (not repeats and len(np.unique(values)) < len(values)):
+            raise InputError(
+                f"{netcdf.place(found.variable)} is a coordinate, but has missing or repeated values. "
+                "Correct it, or give the coordinates in a --grid file."
+            )
+        return coordinate
+
+    def _pair(
+        self, field: Variable, roles: tuple[str, str], pair: list[_Candidate], lengths: Mapping[str, int]
+    ) -> Horizontal | None:
+        key = tuple((found.name, found.dims, found.in_members) for found in pair)
+        if key in self._horizontals:
+            return self._horizontals[key]
+        sphere = roles[0] == "lon"
+        dims = tuple(dim for dim in lengths if any(dim in found.own_dims for found in pair))
+        separate = len(dims) == 2 and all(len(found.own_dims) == 1 for found in pair)
+        if len(dims) > 2 or not dims:
+            raise InputError(
+                f"{self.file.path}: {pair[0].name} and {pair[1].name} span the dimensions {dims}, but a "
+                f"horizontal grid has one or two. Name other coordinates for {field.name} under [ensemble] "
+                "in a job file."
+            )
+        if separate and not sphere:
+            by_dim = {found.own_dims[0]: found for found in pair}
+            names = {found.own_dims[0]: role for found, role in zip(pair, roles, strict=True)}
+            return self._plane([dim for dim in dims if lengths[dim] > 1], lengths, by_dim, names)
+        coordinates = tuple(self._axis(c, c is pair[0]) if separate else self._read(c) for c in pair)
+        shape = [lengths[dim] for dim in dims]
+        x, y = (np.broadcast_to(_on(c, dims), shape) for c in coordinates)
+        if sphere:
+            x, y = (
+                np.degrees(v) if conventions.in_radians(c.variable) else v
+                for v, c in zip((x, y), pair, strict=True)
+            )
+            if np.nanmax(np.abs(y), initial=0) > 90.001:
+                raise InputError(
+                    f"{netcdf.place(pair[1].variable)} goes beyond 90 degrees, so it is no latitude. "
+                    "Correct it."
+                )
+        grid = _grid(x, y, sphere, max(c.precision for c in coordinates))
+        self._horizontals[key] = Horizontal(roles, dims, math.prod(shape), grid, coordinates)
+        return self._horizontals[key]
+
+    def _plane(
+        self,
+        dims: list[str],
+        lengths: Mapping[str, int],
+        candidates: Mapping[str, _Candidate],
+        names: Mapping[str, str] | None = None,
+        upright: bool = False,
+    ) -> Horizontal | None:
+        """Take the dimensions that have a coordinate as axes, or if none has, all of them by index."""
+        found = {
+            dim: candidates[dim] for dim in dims if dim in candidates and candidates[dim].own_dims == (dim,)
+        }
+        roles = {
+            dim: (names or {}).get(dim) or conventions.horizontal_role(c.variable) for dim, c in found.items()
+        }
+        dims = [dim for dim in found if roles[dim]] or list(found) or dims
+        if not 0 < len(dims) <= 3:
+            return None
+        labels = [roles.get(dim) or dim for dim in dims]
+        labels = labels if len(set(labels)) == len(labels) else dims
+        key = frozenset(
+            (dim, label, found[dim].name if found else "") for dim, label in zip(dims, labels, strict=True)
+        )
+        if key not in self._horizontals:
+            coordinates = {dim: self._axis(found[dim]) for dim in dims if found}
+            axes = {}
+            for dim, label in zip(dims, labels, strict=True):
+                values = coordinates[dim].values if found else np.arange(float(lengths[dim]))
+                period = self.periods.get(label, 0.0)
+                if period and np.ptp(values) > period:
+                    raise InputError(
+                        f"period.{label} is {period:g}, but {dim} spans {np.ptp(values):g}. Correct it."
+                    )
+                axes[label] = Axis(values, coordinates[dim].precision if found else 0.0, period, period > 0)
+            ordered = sorted(axes)
+            grid = Rectilinear(tuple(axes[label] for label in ordered), tuple(map(ordered.index, labels)))
+            size = math.prod(lengths[dim] for dim in dims)
+            self._horizontals[key] = Horizontal(
+                tuple(ordered), tuple(dims), size, grid, tuple(coordinates.values()), upright
+            )
+        return self._horizontals[key]
+
+    def _vertical(
+        self,
+        free: list[str],
+        lengths: Mapping[str, int],
+        candidates: Mapping[str, _Candidate],
+        listed: list[str],
+        named: _Candidate | None,
+    ) -> Vertical | None:
+        options = [named] if named else [
+            c
+            for c in candidates.values()
+            if (c.name in listed or c.own_dims == (c.name,) or (not c.in_members and len(c.own_dims) == 1))
+            and conventions.is_vertical(c.variable)
+        ]  # fmt: skip
+        for c in options:
+            if len(c.own_dims) > 1 and (across := [dim for dim in c.own_dims if dim in free]):
+                return Vertical(across[0], lengths[across[0]], None, varying=c.name)
+        options = [c for c in options if len(c.own_dims) <= 1 and set(c.own_dims) <= set(free)]
+        bare = [dim for dim in free if conventions.is_vertical_name(dim) and lengths[dim] > 1]
+        best = max(
+            options,
+            key=lambda c: (
+                c.variable.size > 1,
+                bool(conventions.vertical_kind(c.variable)),
+                c.own_dims == (c.name,),
+            ),
+            default=None,
+        )
+        if best is None or (bare and best.variable.size == 1):
+            return Vertical(bare[0], lengths[bare[0]], None) if bare else None
+        coordinate = self._axis(best)
+        kind = conventions.vertical_kind(best.variable)
+        if kind == "depth" and coordinate.values.min() < 0 >= coordinate.values.max():
+            kind = "height"
+        varying = best.name if conventions.follows_terrain(best.variable) and not named else ""
+        dim = best.own_dims[0] if best.own_dims else None
+        return Vertical(
+            dim, coordinate.values.size, coordinate, text_attribute(best.variable, "units"), kind, varying
+        )
+
+
+def _on(coordinate: Coordinate, dims: tuple[str, ...]) -> Any:
+    """Return a coordinate's values with an axis for each of `dims`, in their order."""
+    values = coordinate.values.transpose([coordinate.dims.index(d) for d in dims if d in coordinate.dims])
+    return values[tuple(slice(None) if dim in coordinate.dims else None for dim in dims)]
+
+
+def _grid(x: Any, y: Any, sphere: bool, precision: float) -> Grid:
+    """Choose the simplest kind of grid that has these coordinates at its locations."""
+    if x.size == 1:
+        x, y = x.reshape(1, 1), y.reshape(1, 1)
+    for order, (xs, ys) in (((1, 0), (x, y)), ((0, 1), (x.T, y.T))) if x.ndim == 2 else ():
+        if (xs == xs[:1]).all() and (ys == ys[:, :1]).all() and len(np.unique(ys[:, 0])) == len(ys):
+            if sphere:
+                latitude = Axis(np.clip(ys[:, 0], -90, 90), precision, margin=_LONE_DEGREES)
+                return Rectilinear(
+                    (Axis.longitude(xs[0].copy(), precision, _LONE_DEGREES), latitude), order, True
+                )
+            if len(np.unique(xs[0])) == len(xs[0]):
+                return Rectilinear((Axis(xs[0].copy(), precision), Axis(ys[:, 0].copy(), precision)), order)
+    nodes = np.stack([x, np.clip(y, -90, 90) if sphere else y], axis=-1)
+    nodes[~np.isfinite(nodes).all(axis=-1)] = np.nan
+    if x.ndim == 2 and min(x.shape) > 1:
+        return Curvilinear(nodes, sphere, precision)
+    return Scattered(nodes.reshape(-1, 2), sphere, precision)

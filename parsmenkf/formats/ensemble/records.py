@@ -1,0 +1,164 @@
+"""Which time record of a file is analysed."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cftime
+import numpy as np
+
+from parsmenkf.errors import InputError
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.netcdf import Dataset, Variable, is_numeric, read_texts, read_values, text_attribute
+
+EPOCH = "seconds since 1970-01-01"
+_DATE = re.compile(
+    r"(\d{4})(?:-(\d\d?)-(\d\d?)|(\d\d)(\d\d))"
+    r"(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?\s*(?:Z|UTC|([+-])(\d\d):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+_SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "": "standard"}
+_SAME_MOMENT = 0.5  # seconds
+
+
+@dataclass(frozen=True)
+class Record:
+    index: dict[str, int]  # for each of the file's time dimensions
+    seconds: float | None = None  # since 1970 in the calendar, where the file has dates
+    calendar: str = "standard"
+    several: bool = False  # whether there was a choice
+
+    @property
+    def date(self) -> str:
+        return "no date" if self.seconds is None else date_text(self.seconds, self.calendar)
+
+    def same_date(self, other: "Record") -> bool:
+        if self.seconds is None or other.seconds is None:
+            return self.seconds == other.seconds and (not self.several or self.index == other.index)
+        return self.date == other.date
+
+
+def date_text(seconds: float, calendar: str) -> str:
+    return str(cftime.num2date(round(seconds), EPOCH, calendar).isoformat())
+
+
+def parse_date(text: str, calendar: str) -> float:
+    """Return the seconds since 1970 of an ISO 8601 date, such as 30 February in a 360-day calendar."""
+    if match := _DATE.fullmatch(text.strip()):
+        year, month, day, short_month, short_day, hour, minute, second, sign, *zone = match.groups()
+        parts = (year, month or short_month, day or short_day, hour or 0, minute or 0)
+        ahead = (int(zone[0] or 0) * 3600 + int(zone[1] or 0) * 60) * (-1 if sign == "-" else 1)
+        with suppress(ValueError):
+            moment = cftime.datetime(*map(int, parts), calendar=calendar)
+            if float(second or 0) < 60:
+                return float(cftime.date2num(moment, EPOCH, calendar)) + float(second or 0) - ahead
+    raise InputError(f"{text!r} is not a date in the {calendar} calendar. Write it as 2024-01-31T06:00.")
+
+
+def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
+    """Take the record at `when`, or else the latest. A lone record is taken whatever its date."""
+    dims = [name for name in dataset.dimensions if name != member_dim and _is_record_dim(dataset, name)]
+    dims.sort(key=lambda name: -_values_along(dataset, name))  # the fields' own time comes first
+    records = [_choose(dataset, path, dim, when if dim == dims[0] else None) for dim in dims]
+    if not records:
+        scalars = [v for v in dataset.variables.values() if not v.ndim and conventions.is_time_name(v.name)]
+        seconds, calendar = _dates(scalars[0]) if scalars and is_numeric(scalars[0]) else (None, "standard")
+        return Record({}, None if seconds is None or np.isnan(seconds[0]) else float(seconds[0]), calendar)
+    main, index = records[0], {}
+    for dim, record in zip(dims, records, strict=True):
+        if record.several and when and record is not main:
+            with suppress(InputError):  # -1 refuses the variables that have no record at that date
+                index[dim] = -1
+                index[dim] = _choose(dataset, path, dim, when).index[dim]
+        else:
+            index[dim] = record.index[dim]
+    return Record(index, main.seconds, main.calendar, main.several)
+
+
+def _values_along(dataset: Dataset, dim: str) -> int:
+    along = [variable for variable in dataset.variables.values() if dim in variable.dimensions]
+    return sum(int(np.prod(v.shape, dtype=float)) // max(len(dataset.dimensions[dim]), 1) for v in along)
+
+
+def _is_record_dim(dataset: Dataset, name: str) -> bool:
+    coordinate = dataset.variables.get(name)
+    if conventions.is_time_name(name) or (coordinate is not None and conventions.is_time(coordinate)):
+        return True
+    # Writers make other dimensions unlimited too, and those have a coordinate or a telling name.
+    return dataset.dimensions[name].isunlimited() and (
+        conventions.says(r"rec(ords?)?|steps?|iter\w*|nt", name) or _clock(dataset, name) is not None
+    )
+
+
+def _clock(dataset: Dataset, dim: str) -> Variable | None:
+    """Return the variable that gives the times along a dimension."""
+    found = []
+    for variable in dataset.variables.values():
+        named = variable.name == "xtime" or conventions.is_time_name(variable.name)
+        if is_numeric(variable) and variable.dimensions == (dim,):
+            if named or conventions.is_time(variable):
+                found.append(variable)
+        elif named and not is_numeric(variable) and variable.dimensions[:1] == (dim,):
+            found.append(variable)
+    return min(found, key=lambda v: (v.name != dim, not conventions.is_time_name(v.name)), default=None)
+
+
+def _dates(clock: Variable) -> tuple[Any, str]:
+    """Return a time variable's seconds since 1970, or None if it holds no dates, and its calendar."""
+    calendar = (text_attribute(clock, "calendar") or text_attribute(clock, "calendar_type")).lower()
+    calendar = _SAME_CALENDAR.get(calendar, calendar)
+    if not is_numeric(clock):
+        with suppress(InputError):
+            return np.array([parse_date(text, calendar) for text in read_texts(clock)]), calendar
+        return None, "standard"
+    numbers = read_values(clock).ravel()
+    seconds, known = np.full(len(numbers), np.nan), np.isfinite(numbers)
+    with suppress(ValueError, OverflowError, TypeError, KeyError):
+        dates = cftime.num2date(numbers[known], text_attribute(clock, "units"), calendar)
+        seconds[known] = cftime.date2num(dates, EPOCH, calendar)
+        return seconds, calendar
+    return None, "standard"
+
+
+def _choose(dataset: Dataset, path: Path, dim: str, when: str | None) -> Record:
+    length, clock = len(dataset.dimensions[dim]), _clock(dataset, dim)
+    if not length:
+        return Record({dim: -1})
+    seconds, calendar = (None, "standard") if clock is None else _dates(clock)
+    if seconds is None or np.isnan(seconds).all():
+        if when and length > 1:
+            raise InputError(
+                f"{path} has {length} records along {dim}, but no dates, so --time cannot choose one. Give "
+                "the time variable units such as 'days since 2000-01-01', or leave --time out for the latest."
+            )
+        counted = clock is not None and is_numeric(clock)
+        return Record({dim: _latest(read_values(clock)) if counted else length - 1}, several=length > 1)
+    index = _latest(seconds)
+    if when and length > 1:
+        distance = np.abs(seconds - parse_date(when, calendar))
+        index = _latest(-distance)
+        if distance[index] > _resolution(clock, seconds):
+            first, last, near = (
+                date_text(s, calendar) for s in (np.nanmin(seconds), np.nanmax(seconds), seconds[index])
+            )
+            raise InputError(
+                f"{path} has no record at {when}. Its {length} records run from {first} to {last}, and the "
+                f"nearest is {near}. Give one of their dates with --time."
+            )
+    return Record({dim: index}, float(seconds[index]), calendar, length > 1)
+
+
+def _latest(times: Any) -> int:
+    """Of equal times, the one that was written last."""
+    return len(times) - 1 - int(np.argmax(np.nan_to_num(times[::-1], nan=-np.inf)))
+
+
+def _resolution(clock: Variable, seconds: Any) -> float:
+    """Return how far the rounding of stored times, which in float32 can be minutes, may have moved a date."""
+    numbers = read_values(clock) if clock.dtype == np.float32 else np.zeros(1)
+    if np.nanmax(numbers) == np.nanmin(numbers):
+        return _SAME_MOMENT
+    unit = (np.nanmax(seconds) - np.nanmin(seconds)) / (np.nanmax(numbers) - np.nanmin(numbers))
+    return _SAME_MOMENT + float(np.spacing(np.float32(np.nanmax(np.abs(numbers)))) * unit / 2)

@@ -1,0 +1,170 @@
+"""From the ranks' stores into copies of the members' files. Each file has one writer."""
+
+import math
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from parsmenkf.errors import RunError
+from parsmenkf.formats import netcdf
+from parsmenkf.formats.atomic import replacing
+from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.ensemble.boxes import boxes_of
+from parsmenkf.formats.ensemble.fields import Field, Layout
+from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.netcdf import Dataset, Variable
+from parsmenkf.formats.packing import OPEN, Limits, Packing
+from parsmenkf.formats.scratch import MemberStore
+from parsmenkf.kernels.arrays import Array, Mask, Rows
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
+
+Fetch = Callable[[slice, Rows], Array]  # (members, rows) of the analysis
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What is to be written."""
+
+    members: Members
+    layout: Layout
+    fields: Sequence[Field]  # those of the layout that change
+    missing: Mask
+    bounds: Mapping[str, Limits]
+
+
+def save(team: Team, analysis: Analysis, owners: Blocks, store: MemberStore, folder: Path) -> list[str]:
+    """Write every member's files below `folder`, and return the variables that were repacked. Collective."""
+    first = owners.starts[team.rank]
+
+    def own(members: slice, rows: Rows) -> Array:
+        return store.T[slice(members.start - first, members.stop - first), rows]
+
+    def gather(request: tuple[slice, Rows]) -> Array:
+        block = store.T[owners.overlap(team.rank, request[0]), request[1]]
+        return team.deliver([block, *[block[:0]] * (team.size - 1)])
+
+    repacked: set[str] = set()
+    writers = [{owners.owner(member) for member in file.members} for file in analysis.members.files]
+    with team.together():
+        for file, ranks in zip(analysis.members.files, writers, strict=True):
+            if ranks == {team.rank}:
+                repacked |= _write_file(file, analysis, own, folder)
+
+    # The root writes a file whose members lie on several ranks, and asks them for one piece at a time.
+    failure = None
+    if team.is_root:
+        try:
+            for file, ranks in zip(analysis.members.files, writers, strict=True):
+                if len(ranks) > 1:
+                    repacked |= _write_file(
+                        file, analysis, lambda *piece: gather(team.broadcast(piece)), folder
+                    )
+        except Exception as error:
+            failure = error
+        team.broadcast(None)
+    else:
+        request: tuple[slice, Rows] | None
+        while (request := team.broadcast(None)) is not None:
+            gather(request)
+    with team.together():
+        if failure is not None:
+            raise failure
+    return sorted(set().union(*team.allgather(repacked)))
+
+
+def _write_file(file: MemberFile, analysis: Analysis, fetch: Fetch, folder: Path) -> set[str]:
+    """Change a copy, which keeps everything that we do not know of."""
+    target, repacked = folder / file.relative, set()
+    with writing(f"The analysis of {file.path}", folder):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as temporary:
+            shutil.copyfile(file.path, temporary)
+            dataset = netcdf.open_raw(temporary, "r+")
+            try:
+                for field in analysis.fields:
+                    if field.part == file.part:
+                        view = View(dataset, file, analysis.members, analysis.layout, field)
+                        if _make_room(view, analysis, fetch):
+                            repacked.add(field.name)
+                        if _write_field(view, analysis, fetch) or field.name in repacked:
+                            _drop_checksums(view.variable, dataset)
+            except BaseException:
+                with suppress(RuntimeError, OSError):
+                    dataset.close()
+                raise
+            dataset.close()
+    return repacked
+
+
+def _write_field(view: View, analysis: Analysis, fetch: Fetch) -> bool:
+    changed = False
+    for piece in view.pieces(view.file.members):
+        raw, values = view.read(piece), fetch(piece.members, piece.rows)
+        new = (view.packing.decode(raw) != values) & ~analysis.missing[piece.rows]
+        if new.any():
+            if not view.packing.holds(
+                (np.min(values, where=new, initial=np.inf), np.max(values, where=new, initial=-np.inf))
+            ):
+                _refuse_overflow(view, values[new])
+            encoded = view.packing.encode(values, analysis.bounds.get(view.field.name, OPEN))
+            view.write(piece, np.where(new, encoded, raw))
+            changed = True
+    return changed
+
+
+def _refuse_overflow(view: View, values: Array) -> None:
+    raise RunError(
+        f"The analysis of {view.field.name} reaches {values[np.abs(values).argmax()]:g}, which the "
+        f"{view.packing.stored} of {view.file.path} cannot hold. Check the observations, or set --bounds."
+    )
+
+
+def _make_room(view: View, analysis: Analysis, fetch: Fetch) -> bool:
+    """Repack a variable whose integers cannot hold the analysis, and tell whether that was needed."""
+    old, variable = view.packing, view.variable
+    if old.stored.kind == "f":
+        return False
+    extent = (math.inf, -math.inf)
+    for piece in view.pieces(view.file.members):
+        extent = _including(extent, fetch(piece.members, piece.rows)[:, ~analysis.missing[piece.rows]])
+    if extent[0] > extent[1] or old.holds(extent):
+        return False
+    whole = tuple(slice(0, length) for length in variable.shape)  # other records share the packing
+    for box in boxes_of(variable, whole):
+        extent = _including(extent, old.decode(netcdf.read_raw(variable, box)))
+    declared = netcdf.attributes(variable)
+    exact = np.asarray(declared.get("scale_factor", declared.get("add_offset"))).dtype
+    exact = exact if exact.kind == "f" else np.dtype(np.float64)
+    view.packing = new = old.widened(extent, exact)
+    for box in boxes_of(variable, whole):
+        netcdf.write_raw(variable, box, _repacked(netcdf.read_raw(variable, box), old, new))
+    variable.setncatts({"scale_factor": exact.type(new.scale), "add_offset": exact.type(new.offset)})
+    return True
+
+
+def _repacked(raw: Array, old: Packing, new: Packing) -> Array:
+    values = old.decode(raw)
+    return np.where(np.isnan(values), raw, new.encode(np.nan_to_num(values, nan=new.offset)))
+
+
+def _including(extent: Limits, values: Array) -> Limits:
+    low, high = (
+        np.fmin.reduce(values, None, initial=extent[0]),
+        np.fmax.reduce(values, None, initial=extent[1]),
+    )
+    return float(low), float(high)
+
+
+def _drop_checksums(variable: Variable, dataset: Dataset) -> None:
+    """A model that checks one would refuse to restart from the analysis."""
+    for holder in (variable, dataset):
+        for name in holder.ncattrs():
+            if conventions.says(r"(data_|file_)?(check_?sum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", name):
+                holder.delncattr(name)

@@ -1,0 +1,88 @@
+"""One field in one file, seen as members and state rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsmenkf.errors import InputError
+from parsmenkf.formats import netcdf, units
+from parsmenkf.formats.ensemble.boxes import Box, boxes_of
+from parsmenkf.formats.ensemble.fields import Field, Layout
+from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.netcdf import Dataset
+from parsmenkf.kernels.arrays import Rows
+
+
+@dataclass(frozen=True)
+class Piece:
+    box: Box  # in the file's variable
+    members: slice  # counted over the whole ensemble
+    rows: Rows
+
+
+class View:
+    """Dimensions are matched by name, so a member may store them in its own order."""
+
+    def __init__(
+        self, dataset: Dataset, file: MemberFile, ensemble: Members, layout: Layout, field: Field
+    ) -> None:
+        first = ensemble.firsts[file.part].path
+        if field.name not in dataset.variables:
+            raise InputError(
+                f"{file.path} has no variable {field.name}, but {first} has. Every member needs the same "
+                "variables. Leave this file out, or choose the variables with --variables."
+            )
+        self.variable, self.file, self.field, self._layout = dataset[field.name], file, field, layout
+        self._member_dim = ensemble.member_dim
+        self._dims = dims = self.variable.dimensions
+        lengths = dict(zip(dims, self.variable.shape, strict=True))
+        own = {
+            dim: n
+            for dim, n in lengths.items()
+            if n != 1 and dim != self._member_dim and dim not in file.record.index
+        }
+        if own != field.row_lengths or (self._member_dim and self._member_dim not in dims):
+            raise InputError(
+                f"{file.path}: {field.name} has the dimensions {lengths}, but in {first} it has "
+                f"{dict(field.lengths)}, members and time aside. All members must have one shape."
+            )
+        for dim in dims:
+            if file.record.index.get(dim, 0) < 0:
+                raise InputError(
+                    f"{file.path}: {field.name} has no record along {dim} to analyse. Check the file and "
+                    "--time."
+                )
+        if not units.same_units(unit := netcdf.text_attribute(self.variable, "units"), field.units):
+            raise InputError(
+                f"{file.path}: {field.name} is in {unit!r}, but in {first} it is in {field.units!r}. "
+                "Convert the members to one unit."
+            )
+        leading = [dims.index(dim) for dim in (self._member_dim, *field.row_lengths) if dim]
+        self._order = [*leading, *(axis for axis in range(len(dims)) if axis not in leading)]
+        self.packing = netcdf.packing_of(self.variable)
+
+    def pieces(self, members: range) -> Iterator[Piece]:
+        """Cover the field for some of this file's members."""
+        start, index = self.file.members.start, self.file.record.index
+        region = {dim: slice(0, n) for dim, n in zip(self._dims, self.variable.shape, strict=True)}
+        region |= {dim: slice(index[dim], index[dim] + 1) for dim in self._dims if dim in index}
+        if self._member_dim:
+            region[self._member_dim] = slice(members.start - start, members.stop - start)
+        for box in boxes_of(self.variable, tuple(region.values())):
+            parts = dict(zip(self._dims, box, strict=True))
+            own = parts[self._member_dim] if self._member_dim else slice(0, 1)
+            yield Piece(
+                box, slice(start + own.start, start + own.stop), self._layout.rows_in(self.field, parts)
+            )
+
+    def read(self, piece: Piece) -> NDArray[Any]:
+        """Return the stored numbers as (members, rows)."""
+        raw = netcdf.read_raw(self.variable, piece.box).transpose(self._order)
+        return np.ascontiguousarray(raw).reshape(piece.members.stop - piece.members.start, -1)
+
+    def write(self, piece: Piece, raw: NDArray[Any]) -> None:
+        shape = [piece.box[axis].stop - piece.box[axis].start for axis in self._order]
+        netcdf.write_raw(self.variable, piece.box, raw.reshape(shape).transpose(np.argsort(self._order)))

@@ -1,0 +1,142 @@
+"""The TOML job file. Its paths are relative to it, and a key that is unknown is an error."""
+
+import glob
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.observations.source import Source, parse_source
+from parsmenkf.settings import values
+from parsmenkf.settings.job import Settings, parse_keys
+from parsmenkf.settings.option import options_of
+
+_LARGEST = 2**24
+_ROLES = ("lon", "lat", "x", "y", "level", "mask", "land")
+_IN_ENSEMBLE = ("grid", "member_dim", "variables")  # settings that may also stand under [ensemble]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the job file tells about the grids, where the files themselves do not."""
+
+    coordinates: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # variable, role, name
+    period: Mapping[str, float] = field(default_factory=dict)  # by axis
+
+
+@dataclass(frozen=True)
+class Job:
+    """Paths and patterns are ready to use from the current folder."""
+
+    path: Path | None = None
+    keys: Mapping[str, Any] = field(default_factory=dict)  # arguments for Settings
+    members: tuple[str, ...] = ()  # the patterns of [ensemble] files
+    hints: Hints = Hints()
+    sources: tuple[Source, ...] = ()
+    model: Mapping[str, Any] | None = None  # the [model] table as it was written
+    unused: tuple[str, ...] = ()  # keys of a cycling job that a single analysis passed over
+
+
+def read_job(path: Path, command: str) -> Job:
+    """Read a job for `analyze` or `run`. Any other command takes either kind."""
+    keys = _load(path)
+    ensemble, model = (_table(keys.pop(name, {}), f"{path}: [{name}]") for name in ("ensemble", "model"))
+    tables = keys.pop("observations", [])
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not isinstance(tables, list):
+        raise InputError(
+            f'{path}: observations must be tables. Write [[observations]] and files = "obs.csv".'
+        )
+    places = [f"{path}: [[observations]] {number + 1}" for number in range(len(tables))]
+    sources = [parse_source(_table(t, at), at, path.parent) for t, at in zip(tables, places, strict=True)]
+
+    known = ("files", "coordinates", "period", *_IN_ENSEMBLE)
+    for name in ensemble:
+        if name not in known:
+            raise InputError(f"{path}: [ensemble] has no key {name!r}. {suggest(name, known)}")
+        if name in _IN_ENSEMBLE and keys.setdefault(name, ensemble[name]) != ensemble[name]:
+            raise InputError(f"{path} gives {name} both at the top and under [ensemble]. Keep one.")
+    unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
+    parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
+    for name in {"out", "grid"}.intersection(parsed):
+        parsed[name] = str(path.parent / os.path.expanduser(parsed[name]))
+    if "obs" in parsed:
+        sources.insert(0, Source(parsed.pop("obs"), path.parent, f"{path}: obs"))
+    if "predicted" in parsed:
+        parsed["predicted"] = _beside(path, parsed["predicted"])
+    files = (
+        _parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files") if "files" in ensemble else ()
+    )
+    hints = _hints(ensemble, f"{path}: [ensemble]")
+    return Job(path, parsed, _beside(path, files), hints, tuple(sources), model or None, unused)
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST + 1)
+        if len(content) > _LARGEST:
+            raise ValueError("it is over 16 MB long")
+        keys = tomllib.loads(content.decode("utf-8-sig"))
+    except OSError as cause:
+        raise InputError(f"The job file {path} cannot be read: {cause.strerror}. Check its name.") from None
+    except (ValueError, RecursionError) as cause:
+        raise InputError(f"{path} is not a TOML file in UTF-8: {cause}. Correct it.") from None
+    if isinstance(keys.get("ensemble"), str | list):  # the flag's own name
+        keys["ensemble"] = {"files": keys["ensemble"]}
+    return keys
+
+
+def _as_one_analysis(keys: dict[str, Any], path: Path, cycling: bool) -> tuple[str, ...]:
+    """Let `start` and `step` stand for time and window, and take out what only a cycling job needs."""
+    of_run = options_of(Settings, "run")
+    for name, meaning in (("start", "time"), ("step", "window")):
+        if name in keys and meaning not in keys:
+            of_run[name].parse(keys[name], f"{path}: {name}")
+            keys[meaning] = keys.pop(name)
+    unused = [name for name in keys if cycling and name in of_run.keys() - options_of(Settings, "analyze")]
+    parse_keys("run", {name: keys.pop(name) for name in unused}, str(path))
+    return (*unused, "[model]") if cycling else ()
+
+
+def _beside(job: Path, patterns: tuple[str, ...]) -> tuple[str, ...]:
+    """Put the job's folder before patterns, so that a bracket in its name is not read as a glob."""
+    found = []
+    for pattern in map(os.path.expanduser, patterns):
+        is_glob = glob.has_magic(pattern) and not os.path.lexists(job.parent / pattern)
+        found.append(str(Path(glob.escape(str(job.parent)) if is_glob else job.parent, pattern)))
+    return tuple(found)
+
+
+def _hints(ensemble: Mapping[str, Any], place: str) -> Hints:
+    coordinates = {}
+    for name, table in _table(ensemble.get("coordinates", {}), f"{place} coordinates").items():
+        at = f"{place} coordinates.{name}"
+        roles = {role: _parsed(values.text, to, f"{at}.{role}") for role, to in _table(table, at).items()}
+        for role in roles:
+            if role not in _ROLES:
+                raise InputError(f"{at} has no key {role!r}. {suggest(role, _ROLES)}")
+        if roles.keys() & {"lon", "lat"} and roles.keys() & {"x", "y"}:
+            raise InputError(f"{at} names both lon or lat and x or y. Keep one pair.")
+        if "mask" in roles and "land" in roles:
+            raise InputError(f"{at} names both a mask and land. Keep one.")
+        coordinates[name] = roles
+    periods = _table(ensemble.get("period", {}), f"{place} period")
+    positive = values.number(above=0)
+    return Hints(coordinates, {a: _parsed(positive, p, f"{place} period.{a}") for a, p in periods.items()})
+
+
+def _table(value: Any, place: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place} cannot be {value!r}. It must be a table of keys and values.")
+    return value
+
+
+def _parsed(parser: values.Parser, value: Any, place: str) -> Any:
+    try:
+        return parser(value)
+    except ValueError as cause:
+        raise InputError(f"{place} cannot be {value!r}. {cause}") from None

@@ -1,0 +1,43 @@
+"""An ensemble in files, as every rank knows it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from parsmenkf.formats.ensemble.catalog import Catalog, read_catalog
+from parsmenkf.formats.ensemble.fields import Field
+from parsmenkf.formats.ensemble.members import Members, find_members
+from parsmenkf.formats.jobfile import Hints
+from parsmenkf.formats.packing import Limits
+from parsmenkf.jobs.files.limits import field_limits
+from parsmenkf.jobs.files.locations import localizable
+from parsmenkf.jobs.listener import Listener
+from parsmenkf.parallel.team import Team
+from parsmenkf.settings.job import Settings
+
+
+@dataclass(frozen=True)
+class FileEnsemble:
+    """For other files on the same grids, as in the next cycle, only `members` need be replaced."""
+
+    members: Members
+    catalog: Catalog
+    fields: list[Field]  # those that are analysed
+    limits: dict[str, Limits]
+
+
+def open_ensemble(
+    team: Team, paths: Sequence[Path], settings: Settings, hints: Hints, listener: Listener
+) -> FileEnsemble:
+    """Read the headers and coordinates on the root, and check the settings against them. Collective."""
+    ensemble = None
+    with team.together():
+        if team.is_root:
+            members = find_members(paths, settings.member_dim, settings.time, listener.warn)
+            catalog = read_catalog(members, Path(settings.grid) if settings.grid else None, hints)
+            fields = catalog.analysed(settings.variables)
+            if settings.radius is not None:
+                fields = localizable(fields, catalog, settings, listener.warn)
+            ensemble = FileEnsemble(members, catalog, fields, field_limits(fields, settings))
+    received = team.broadcast(ensemble)
+    return ensemble or received

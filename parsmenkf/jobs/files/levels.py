@@ -1,0 +1,119 @@
+"""Observations' levels in terms of a field's own vertical coordinate."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parsmenkf.errors import InputError
+from parsmenkf.formats import units
+from parsmenkf.formats.ensemble.fields import Field, Vertical
+from parsmenkf.formats.observations.table import MISSING_POSITION, ObservationTable
+from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.observing.stencils import Axis, Stencil
+
+USE_PREDICTED = "Give the model's own predictions with --predicted, or leave these observations out."
+_LONE_METRES = 10.0  # how far an observation may lie from a field's only depth or height
+
+
+def own_levels(table: ObservationTable, rows: Indices, field: Field, warn: Callable[[str], None]) -> Array:
+    """Return the levels of some rows on the field's `level_axis`. Reject those that lack one."""
+    vertical = field.vertical
+    if vertical is None:
+        return np.full(len(rows), np.nan)
+    levels = table.level[rows]
+    groups = (
+        table.level_kind.codes[rows].astype(np.int64) * len(table.level_units.names)
+        + table.level_units.codes[rows]
+    )
+    given = ~np.isnan(levels) | table.level_kind.equals("surface")[rows]
+    for group in np.unique(groups[given]):
+        own = given & (groups == group)
+        levels[own] = _converted(levels[own], table, rows[own.argmax()], field, vertical)
+    if vertical.size == 1:
+        return np.where(np.isnan(levels), level_axis(vertical).values[0], levels)
+    if vertical.levels is None and not given.all():
+        raise _unplaceable(table.place(rows[given.argmin()]), field, vertical)
+
+    # A file that gives this variable no level at all is a surface product. In others, the level is lacking.
+    bare = ~np.isin(table.origin.codes[rows], table.origin.codes[rows[given]])
+    if bare.any():
+        place, top = table.place(rows[bare.argmax()]), _sea_surface(vertical)
+        if top is None:
+            raise InputError(
+                f"{place} has no level, but {field.name} has {vertical.size}. "
+                "Add a column called level, or a constant level to its [[observations]] in a job file."
+            )
+        warn(
+            f"{place} and the rows like it have no level, so they observe the top level of {field.name}. "
+            "Give them a level if that is wrong."
+        )
+        levels[bare] = top
+    table.reject(rows[np.isnan(levels)], MISSING_POSITION)
+    return levels
+
+
+def level_axis(vertical: Vertical) -> Axis:
+    """Where levels are not the same in every column, only their numbers from 1 can place a point."""
+    if vertical.coordinate is None or vertical.levels is None:
+        return Axis(np.arange(1.0, vertical.size + 1))
+    metre = units.factor("m", vertical.units) if vertical.kind in ("depth", "height") else None
+    return Axis(vertical.levels, vertical.coordinate.precision, margin=_LONE_METRES * (metre or 0))
+
+
+def level_stencil(vertical: Vertical | None, levels: Array) -> Stencil:
+    if vertical is None:
+        return Stencil.at(0, len(levels))
+    axis, top = level_axis(vertical), _sea_surface(vertical)
+    if top and vertical.size > 1 and abs(top) <= np.sort(np.abs(axis.values - top))[1]:
+        levels = np.where((levels / top >= 0) & (levels / top < 1), top, levels)  # inside the top layer
+    return axis.stencil(levels)
+
+
+def _sea_surface(vertical: Vertical) -> float | None:
+    """Return the top level of an axis that runs below the surface."""
+    if vertical.levels is None:
+        return None
+    if vertical.kind == "depth":
+        return float(vertical.levels.min())
+    below = vertical.kind == "height" and vertical.levels.min() < 0 >= vertical.levels.max()
+    return float(vertical.levels.max()) if below else None
+
+
+def _converted(levels: Array, table: ObservationTable, row: int, field: Field, vertical: Vertical) -> Array:
+    kind, unit, top = table.level_kind[row], table.level_units[row], _sea_surface(vertical)
+    if kind == "model level":
+        numbers = np.arange(1, vertical.size + 1)
+        return np.interp(levels, numbers, level_axis(vertical).values, left=np.inf, right=np.inf)
+    if kind == "surface" and top is not None:
+        return np.full_like(levels, top)
+    lengths = {kind, vertical.kind} == {"depth", "height"} and top is not None
+    factor = units.factor(unit, vertical.units)
+    alike = kind in ("", vertical.kind) or lengths or (not vertical.kind and kind != "surface")
+    if vertical.levels is None or factor is None or not alike:
+        if vertical.size == 1:  # nothing to choose, and nothing to compare with
+            return np.full_like(levels, np.nan)
+        if vertical.levels is None:
+            raise _unplaceable(table.place(row), field, vertical)
+        theirs = " in ".join(filter(None, [vertical.kind or "levels", vertical.units]))
+        raise InputError(
+            f"{table.place(row)}: the level is given as "
+            f"{' in '.join(filter(None, [kind or 'a number', unit]))}, but {field.name} is on {theirs}. "
+            f"Convert the levels. Or: {USE_PREDICTED.lower()}"
+        )
+    if top is not None and vertical.kind == "height" and kind:
+        return -np.abs(levels) * factor
+    if top is not None and kind == "height":  # DART's ocean converters store a depth as a height
+        return np.abs(levels) * factor
+    return levels * factor
+
+
+def _unplaceable(place: str, field: Field, vertical: Vertical) -> InputError:
+    if vertical.varying:
+        return InputError(
+            f"{place} observes {field.name}, whose vertical coordinate {vertical.varying} varies with "
+            f"location, so it cannot be interpolated to a level. {USE_PREDICTED}"
+        )
+    return InputError(
+        f"{place} observes {field.name}, whose vertical dimension {vertical.dim} has no coordinate. Name one "
+        f'in a job file, as coordinates.{field.name} = {{ level = "NAME" }}. Or: {USE_PREDICTED.lower()}'
+    )
