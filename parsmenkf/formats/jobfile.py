@@ -56,7 +56,9 @@ def read_job(path: Path, command: str) -> Job:
     known = ("files", "coordinates", "period", *_IN_ENSEMBLE)
     for name in ensemble:
         if name not in known:
-            raise InputError(f"{path}: [ensemble] has no key {name!r}. {suggest(name, known)}")
+            setting = name in options_of(Settings)
+            remedy = "Put it at the top of the file, above every table." if setting else suggest(name, known)
+            raise InputError(f"{path}: [ensemble] has no key {name!r}. {remedy}")
         if name in _IN_ENSEMBLE and keys.setdefault(name, ensemble[name]) != ensemble[name]:
             raise InputError(f"{path} gives {name} both at the top and under [ensemble]. Keep one.")
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))

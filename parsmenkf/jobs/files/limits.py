@@ -40,7 +40,7 @@ class RowBounds:
 
 
 def field_limits(fields: Sequence[Field], settings: Settings) -> dict[str, Limits]:
-    """Join the user's bounds with each variable's valid range, outside which a value would read as missing."""
+    """Join the user's bounds with the valid ranges, outside which a value would read as missing."""
     given, names = settings.bounds or {}, [field.name for field in fields]
     for name in given:
         if name not in names:
