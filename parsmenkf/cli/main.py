@@ -5,13 +5,14 @@ import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
-from parsmenkf.cli.arguments import parse
+from parsmenkf.cli.arguments import command_options, parse
 from parsmenkf.cli.console import Console, printable
 from parsmenkf.errors import InputError, RunError, Stopped
 from parsmenkf.jobs.listener import Listener
+from parsmenkf.jobs.stopping import listening
 from parsmenkf.parallel.launcher import launched
 from parsmenkf.parallel.machine import fit_threads
 
@@ -29,10 +30,12 @@ def main(words: Sequence[str] | None = None) -> int:
             arguments, flags = parse(sys.argv[1:] if words is None else words)
         if arguments.command in _ON_ALL_RANKS:
             fit_threads()
-            from parsmenkf.parallel.world import World
+            # A stop request during a slow start-up must not be fatal, and the wall time counts from here.
+            with listening() if "resume" in command_options(arguments.command) else nullcontext():
+                from parsmenkf.parallel.world import World
 
-            world = World()
-            _run_on_ranks(world.team, arguments, flags, Console() if world.team.is_root else Listener())
+                world = World()
+                _run_on_ranks(world.team, arguments, flags, Console() if world.team.is_root else Listener())
         elif first:
             _run_alone(arguments, flags, Console())
     except (Exception, KeyboardInterrupt, SystemExit) as error:

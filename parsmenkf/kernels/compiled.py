@@ -9,9 +9,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+# The first compiled call would do this, and the ranks make that call one after the other.
+cpu_target.target_context.refresh()
 
 
 def compiled(function: Function) -> Function:

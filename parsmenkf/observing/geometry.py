@@ -35,3 +35,34 @@ class Geometry:
     obs_coords: Array  # (observations, dims)
     obs_levels: Array | None = None  # as Patch.levels
     unlocated: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # updated without localization
+
+
+def patches_of(coords: Array, levels: Array | None, rows: Indices) -> list[Patch]:
+    """Find the state rows that share a location, in any order. Each count of sharers gives one patch."""
+    if not len(rows):
+        return []
+    keys = coords if levels is None else np.column_stack([coords, np.nan_to_num(levels, nan=np.inf)])
+    # Rows of one location often follow each other, and then only the first of each run needs sorting.
+    runs = _run_starts(keys)
+    order = np.lexsort(keys[runs].T[::-1])
+    sizes = np.diff(runs, append=len(keys))[order]
+    begins = np.cumsum(sizes) - sizes
+    members = np.repeat(runs[order] - begins, sizes) + np.arange(len(keys))
+    firsts = begins[_run_starts(keys[runs[order]])]
+    counts = np.diff(firsts, append=len(keys))
+    patches = []
+    for size in np.unique(counts):
+        chosen = firsts[counts == size]
+        chosen = chosen[np.argsort(members[chosen])]  # keep the caller's order, which is that of memory
+        leaders, offsets = members[chosen], rows[members[chosen + np.arange(size)[:, None]]]
+        found = None if levels is None else levels[leaders]
+        patches.append(Patch(coords[leaders], np.zeros(len(chosen), np.intp), offsets, found))
+    return patches
+
+
+def _run_starts(keys: Array) -> Indices:
+    differs = np.zeros(len(keys), bool)
+    differs[0] = True
+    for axis in keys.T:
+        differs[1:] |= axis[1:] != axis[:-1]
+    return np.flatnonzero(differs)

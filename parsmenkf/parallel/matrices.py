@@ -33,6 +33,12 @@ class Spread(ABC):
         """`local`, for a matrix that can be written."""
         return cast(Store, self.local)
 
+    def even_slab_rows(self, values: int) -> int:
+        """As slab_rows, but lowered so that all ranks get a share of every round."""
+        share = max(-(-self.n_rows // self.team.size), 1)
+        rounds = -(-share // self.slab_rows(values))
+        return -(-share // rounds)
+
     @abstractmethod
     def like(self, local: Readable) -> "Spread":
         """Spread another matrix of the same members the same way. Collective."""

@@ -1,7 +1,7 @@
 """The ranks that work together. A process alone is a team of one, and needs no MPI library."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -137,11 +137,27 @@ class Team:
         """Return all ranks' rows on every rank. `blocks` tells how many each has."""
         return self._collect([rows] * self.size, blocks)
 
-    def redeal(self, rows: AnyArray, held: Blocks, wanted: Blocks) -> AnyArray:
+    def redeal(self, rows: AnyArray, held: Blocks, wanted: Blocks, out: AnyArray | None = None) -> AnyArray:
         """Move the rows of an array from one ownership to another."""
         sends = [rows[held.overlap(self.rank, block)] for block in wanted.slices]
         parts = [wanted.overlap(self.rank, block) for block in held.slices]
-        return self._collect(sends, Blocks(part.stop - part.start for part in parts))
+        return self._collect(sends, Blocks(part.stop - part.start for part in parts), out)
+
+    def fold(self, array: AnyArray, combine: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
+        """Combine the ranks' arrays of one shape in pairs, up a tree. Return the result on every rank."""
+        step = 1
+        while step < self.size:
+            sends, receives = [array[:0]] * self.size, [array[:0]] * self.size
+            if self.rank % (2 * step) == step:
+                sends[self.rank - step] = array
+                self.exchange(sends, receives)
+            elif self.rank % (2 * step) == 0 and self.rank + step < self.size:
+                receives[self.rank + step] = np.empty_like(array)
+                self.exchange(sends, receives)
+                array = combine(array, receives[self.rank + step])
+            step *= 2
+        self.start_broadcast(array, 0).wait()
+        return array
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -176,9 +192,9 @@ class Team:
             if self.is_root:
                 self.barrier()
 
-    def _collect(self, sends: Sequence[AnyArray], blocks: Blocks) -> AnyArray:
+    def _collect(self, sends: Sequence[AnyArray], blocks: Blocks, out: AnyArray | None = None) -> AnyArray:
         own = sends[self.rank]
-        result = np.empty((blocks.total, *own.shape[1:]), own.dtype)
+        result = np.empty((blocks.total, *own.shape[1:]), own.dtype) if out is None else out
         result[blocks[self.rank]] = own
         self.exchange(sends, [result[block] for block in blocks.slices])
         return result

@@ -60,6 +60,13 @@ class Settings(Method):
     time: str | None = option(
         None, values.moment, "WHEN", "The date of the record to analyse. Default: the latest.", _ANALYZE
     )
+    window: float | None = option(
+        None,
+        values.duration,
+        "TIME",
+        "Use only observations in a window this long around the analysis time.",
+        _ANALYZE,
+    )
     predicted: tuple[str, ...] = option(
         (), values.texts, "FILE...", "The model's own predictions of the observations, by id.", _ANALYZE
     )
@@ -103,7 +110,7 @@ class Settings(Method):
         None,
         values.integer(1),
         "K",
-        "Write a checkpoint every K cycles, besides the one at the end.",
+        "Write a checkpoint every K cycles, and at the end. Default: every 10 minutes.",
         _CYCLING,
     )
     walltime: float | None = option(

@@ -1,0 +1,48 @@
+"""Innovation statistics, and the warnings that follow from them."""
+
+import numpy as np
+
+from parsmenkf.filters.update import Update
+from parsmenkf.observing.space import Observed
+from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+
+_COLLAPSED = 0.1  # posterior over prior spread
+
+
+def innovation_statistics(observed: Observed, update: Update | None) -> dict[str, float]:
+    """Collective."""
+    used = observed.used
+    d, expected = observed.innovation, observed.variance + observed.covariance.variances
+    if not used.all():
+        d, expected = d[used], expected[used]
+    sums = np.array([len(d), d.sum(), d @ d, d @ (d / expected), observed.screened.log_det()])
+    number, total, square, ratio, log_det = observed.predicted.sum_over_rows(sums).tolist()
+    chi_square, log_det = (update.chi_square, log_det + update.log_det) if update else (np.nan, np.nan)
+    share = 1 / number if number else np.nan
+    return {
+        "observations_used": number,
+        "innovation_mean": total * share,
+        "innovation_rms": float(np.sqrt(square * share)),
+        "innovation_ratio": ratio * share,
+        "chi_square": chi_square,
+        "log_likelihood": float(-(chi_square + log_det + number * np.log(2 * np.pi)) / 2),
+    }
+
+
+def health_warnings(statistics: dict[str, float], method: Method) -> list[str]:
+    warnings = []
+    localize = "a local filter such as letkf" if method.filter in GLOBAL_FILTERS else "a shorter radius"
+    if statistics["spread_ratio"] < _COLLAPSED:
+        warnings.append(
+            f"The ensemble collapsed: the analysis left {statistics['spread_ratio']:.1%} of its spread. "
+            f"Use {localize}, rtps or more members, and check that the observation errors are not too small."
+        )
+    # A healthy filter stays below this even with a single observation, whose ratio is chi-square.
+    number = max(statistics["observations_used"], 1)
+    if statistics["innovation_ratio"] > 3 + 30 / number:
+        warnings.append(
+            f"The filter may be diverging: the squared innovations are {statistics['innovation_ratio']:.3g} "
+            "times what the spread and the observation errors allow. Check the observations' units and "
+            f"errors, then raise the inflation, make it adaptive, or use {localize}."
+        )
+    return warnings

@@ -1,0 +1,18 @@
+"""What an analysis found, beside the ensemble itself."""
+
+from dataclasses import dataclass
+
+from parsmenkf.kernels.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The same on every rank, but that with a state split by rows the arrays cover a rank's own observations."""
+
+    prior_mean: Array  # (m,) of the predicted observations
+    prior_spread: Array  # (m,) after inflation
+    used: Mask  # (m,) False for an outlier
+    statistics: dict[str, float]
+    inflation_state: dict[str, float]  # for the next cycle
+    warnings: list[str]
+    seconds: dict[str, float]  # of each phase, on this rank

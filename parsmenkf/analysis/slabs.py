@@ -1,0 +1,82 @@
+"""The passes over the state, slab by slab, so that no rank holds the whole ensemble."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.errors import RunError
+from parsmenkf.filters.update import Update
+from parsmenkf.kernels.anomalies import centre, inflate, relax, variance
+from parsmenkf.kernels.arrays import Array, Rows, first_non_finite, pieces, row_pieces
+from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
+from parsmenkf.parallel.matrices import SLAB_VALUES, Spread
+from parsmenkf.settings.method import Method
+from parsmenkf.solvers.dispatch import OVERFLOW
+
+Bounds = Callable[[Rows], tuple[Array, Array]]
+_SAMPLED_ROWS = 1024  # about this many rows tell how much spread the analysis left
+
+
+def update_slabs(
+    prior: Spread, posterior: Spread, update: Update, method: Method, inflation: float, bounds: Bounds | None
+) -> dict[str, float]:
+    """Read, apply, relax, bound and write each slab. Return the clipped count and the spread ratio."""
+    team = prior.team
+    clipped, shrinkage = 0, np.zeros(2)
+    for step in update.steps:
+        rows, slab = step.round_[team.rank], prior.fetch(step.round_)
+        result = slab
+        if len(slab):
+            with np.errstate(all="ignore"):
+                result, reached = step.apply(slab)
+                factors = np.full(len(slab), inflation)
+                if reached is not None and inflation != 1:
+                    if method.inflate_everywhere:
+                        result[~reached] = inflate(slab[~reached], factors[~reached])
+                    else:
+                        factors[~reached] = 1
+                if method.rtps:
+                    result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
+                sample = _sample(rows, prior)
+                shrinkage += _variance_ratios(slab[sample], result[sample], factors[sample])
+            if first_non_finite(result) is not None:
+                update.failures.append(OVERFLOW)
+            if bounds is not None:
+                low, high = (limit[:, None] for limit in bounds(rows))
+                clipped += np.count_nonzero((result < low) | (result > high))
+                np.clip(result, low, high, out=result)
+        posterior.put(step.round_, result)
+    failed, clipped, total, number = team.reduce(np.array([len(update.failures), clipped, *shrinkage]))
+    if failed:
+        raise RunError(next(found[0] for found in team.allgather(update.failures[:1]) if found))
+    return {"clipped": float(clipped), "spread_ratio": float(np.sqrt(total / number)) if number else np.nan}
+
+
+def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> None:
+    """Add independent noise to every value. Each rank draws for what it holds."""
+    blocks = max(SLAB_VALUES // (BLOCK_ROWS * max(len(prior.own_members), 1)), 1)
+    for rows in pieces(prior.local.shape[0], blocks * BLOCK_ROWS):
+        where = slice(prior.first_row + rows.start, prior.first_row + rows.stop)
+        noise = streams.normal("model", prior.own_members, where) * (std if np.isscalar(std) else std[rows])
+        posterior.store[rows] = prior.local[rows] + noise.T
+
+
+def copy_rows(source: Spread, target: Spread) -> None:
+    for rows in row_pieces(source.local.shape[0], source.local.shape[1], SLAB_VALUES):
+        target.store[rows] = source.local[rows]
+
+
+def _sample(rows: Rows, state: Spread) -> Rows:
+    """Pick rows of a slab by their global number, so that the sample does not depend on the ranks."""
+    stride = (state.n_rows // _SAMPLED_ROWS) | 1
+    if isinstance(rows, slice):
+        return np.arange(-(state.first_row + rows.start) % stride, rows.stop - rows.start, stride)
+    return np.flatnonzero((state.first_row + rows) % stride == 0)
+
+
+def _variance_ratios(before: Array, after: Array, factors: Array) -> tuple[float, int]:
+    """Return the sum and the number of posterior over prior variances. Ratios mix well across units."""
+    prior = variance(centre(before)[1]) * factors**2
+    ratios = variance(centre(after)[1])[prior > 0] / prior[prior > 0]
+    return float(ratios.sum()), len(ratios)

@@ -1,0 +1,138 @@
+"""The global filters enkf, denkf and etkf: one N x N matrix of weights for the whole state.
+
+With F F^T = (I + V^T V)^-1 and w = V^T (I + V V^T)^-1 d / sqrt(N - 1), the analysis is mean + a A W:
+
+    enkf:   W = I + T / sqrt(N - 1),  for D = d 1^T - sqrt(N - 1) V + E
+    denkf:  W = w 1^T + (I + F F^T) / 2
+    etkf:   W = w 1^T + U S U^T,      for the SVD F = U S Q^T
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parsmenkf.filters.update import Step, Update
+from parsmenkf.kernels.anomalies import transform
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
+from parsmenkf.kernels.covariance import whole_blocks
+from parsmenkf.kernels.streams import BLOCK_ROWS
+from parsmenkf.observing.space import Observed
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.matrices import SLAB_VALUES, Spread
+from parsmenkf.parallel.team import Team
+from parsmenkf.parallel.threads import spread_over_threads, thread_count
+from parsmenkf.settings.method import Method
+from parsmenkf.solvers.dispatch import check_room, solve_whitened
+from parsmenkf.solvers.problem import Columns, Problem, Solution
+from parsmenkf.solvers.rows import compress
+from parsmenkf.solvers.sweep import deal_innovations
+
+_DRAW_COST = 100  # a normal draw takes as long as about this many levels take for one entry of a column
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The whitened perturbations E^T: given for a rank's own members, or drawn wherever they are needed."""
+
+    given: Array | None
+    draw: Callable[[range, slice], Array] | None = None
+    parts: tuple[slice, ...] = ()  # the rows to draw at a time
+
+
+def prepare_global(state: Spread, observed: Observed, method: Method, inflation: float) -> Update:
+    solution = (_solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
+    weights = increment_weights(solution, method.filter, inflation if observed.used_anywhere() else 1)
+    rounds = state.rounds(state.even_slab_rows(max(SLAB_VALUES, 512 * state.n_members)))
+    steps = [Step(round_, lambda slab: (transform(slab, weights), None)) for round_ in rounds]
+    return Update(steps, chi_square=solution.misfit, log_det=solution.log_det)
+
+
+def increment_weights(solution: Solution, name: str, inflation: float) -> Array:
+    """Return a W - I, with centred columns, as `transform` takes it."""
+    size = len(solution.weights)
+    identity, shifts = np.eye(size), solution.weights / np.sqrt(size - 1)
+    if solution.factor is None:
+        weights = identity + shifts[:, :size]
+    elif name == "denkf":
+        weights = shifts + (identity + solution.factor @ solution.factor.T) / 2
+    else:
+        u, s, _ = np.linalg.svd(solution.factor)
+        weights = shifts + identity + (u * (s - 1)) @ u.T
+    weights = inflation * weights - identity
+    return weights - weights.mean(axis=0)
+
+
+def observation_noise(observed: Observed) -> Noise:
+    """It follows `observed.columns`."""
+    if observed.perturbations is not None:
+        return Noise(observed.given_noise())
+    return Noise(
+        None,
+        lambda members, rows: observed.draws(members, rows, observed.screened.part(rows)),
+        tuple(whole_blocks(observed.screened, 8 * BLOCK_ROWS)),
+    )
+
+
+def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, deal: bool = True) -> Problem:
+    """Set up D: with noise a column for each member, and always the mean innovation as the last column."""
+    size = v.blocks.total
+    if noise is None:
+        d = Columns.empty(team.rank, deal_innovations(v.blocks, 1, 0), v.height, size)
+        d.tops[:] = innovation
+        return Problem(v, d, wants_factor=True)
+    if deal:
+        blocks = deal_innovations(v.blocks, size + 1, _DRAW_COST if noise.draw else 0)
+    else:
+        blocks = Blocks([*v.blocks.counts[:-1], v.blocks.counts[-1] + 1])
+    d = Columns.empty(team.rank, blocks, v.height, size)
+    members = range(size)[blocks[team.rank]]
+    root, source = np.sqrt(size - 1), v.local
+    if noise.given is not None:
+        source = v.local.copy()
+        source[:, : v.height] -= noise.given / root
+    team.redeal(source, v.blocks, blocks, out=d.local[: len(members)])
+    d.tops[len(members) :] = innovation
+
+    def fill(task: tuple[slice, slice]) -> None:
+        columns, rows = task
+        block = d.tops[columns, rows]
+        block *= -root
+        block += innovation[rows]
+        if noise.draw is not None:
+            block += noise.draw(members[columns], rows)
+
+    def chores() -> Iterator[None]:
+        parts = noise.parts or pieces(v.height, CACHE_VALUES)
+        tasks = [
+            (columns, rows)
+            for rows in parts
+            for columns in pieces(len(members), 2 * CACHE_VALUES // (rows.stop - rows.start))
+        ]
+        for some in pieces(len(tasks), 1 if thread_count() == 1 else 16 * thread_count()):
+            spread_over_threads(fill, tasks[some])
+            yield
+
+    return Problem(v, d, chores=chores())
+
+
+def _solve_by_columns(observed: Observed, method: Method) -> Solution:
+    team = observed.predicted.team
+    check_room(team, method, observed.predicted.n_rows, observed.predicted.n_members)
+    v, innovation = observed.columns()
+    noise = observation_noise(observed) if method.stochastic else None
+    return solve_whitened(team, pose(team, v, innovation, noise), method)
+
+
+def _solve_by_rows(observed: Observed, method: Method) -> Solution:
+    team, size = observed.predicted.team, observed.predicted.n_members
+    perturbed = method.stochastic and method.draws == "observations"
+    small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
+    noise = Noise(small.noise.T) if perturbed else None
+    if method.draws == "ensemble":
+        noise = Noise(observed.streams.normal("compressed", range(size), slice(0, size)) @ small.rotation.T)
+    v = Columns.empty(0, Blocks([size]), len(small.v), size)
+    v.tops[:] = small.v.T
+    alone = Team()  # every rank solves the small problem for itself
+    solution = solve_whitened(alone, pose(alone, v, small.innovation, noise), method)
+    return replace(solution, misfit=max(solution.misfit + small.leftover, 0))

@@ -1,0 +1,194 @@
+"""The iterative Sherman-Morrison formula over the ranks: N levels, with one broadcast each.
+
+    G = [ V  D ]      level k:  gamma_k = g_k . g_k
+        [ I  0 ]                h_k     = g_k / gamma_k              its owner broadcasts it
+                                g_i    -= h_k gamma_k (h_k . g_i)    every rank, on its own columns i > k
+
+After the last level the tops of the D columns hold Z, and their tails hold -T.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import Array, pieces
+from parsmenkf.kernels.panels import Poll, apply_panel, factor_panel, inner, panel_matrix, subtract
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Pending, Team
+from parsmenkf.solvers.problem import PANEL, Problem, Solution
+
+_AHEAD_VALUES = 2**20  # a rank listens for this many numbers ahead, and always for the next panel
+_PIVOTED_PANEL = 32
+
+
+@dataclass(frozen=True)
+class _Panel:
+    owner: int
+    levels: slice
+    messages: Array  # one a level: [top of h_k | its tail | row k of K]
+    pending: Pending
+
+
+def sweep(team: Team, problem: Problem, pivot: bool = False) -> Solution:
+    state = _Sweep(team, problem)
+    with np.errstate(all="ignore"):  # an overflow shows in the gammas, which the caller checks
+        if pivot:
+            state.run_pivoted()
+        else:
+            state.run()
+        return state.finish()
+
+
+def deal_innovations(members: Blocks, columns: int, extra_cost: float) -> Blocks:
+    """Size the blocks of D so that all ranks have the same work, their columns of V included.
+
+    Work is counted in levels applied to a column. A column of D also costs `extra_cost` to fill.
+    """
+    held = np.array(members.counts)
+    load = held * (np.array(members.starts[:-1]) + 0.75 * held)
+    cost = members.total - held.max() / 2 + extra_cost
+    counts = np.zeros(len(held), int)
+    for _ in range(columns):
+        counts[np.argmin(load + counts * cost)] += 1
+    return Blocks(counts)
+
+
+class _Sweep:
+    def __init__(self, team: Team, problem: Problem) -> None:
+        self.team, self.problem = team, problem
+        self.height, self.size = problem.v.height, problem.v.blocks.total
+        self.length = self.height + self.size
+        self.own = problem.v.blocks.items(team.rank)
+        self.v, self.d = problem.v.local, problem.d.local[:, : self.length]
+        self.v[:, self.height :] = 0
+        self.v[np.arange(len(self.own)), self.height + np.array(self.own, int)] = 1
+        self.d[:, self.height :] = 0
+        self.gammas = np.empty(self.size)
+        self.tails = np.empty((self.size, self.size)) if problem.wants_factor else None
+        self.has_last = bool(len(self.d)) and problem.d.blocks[team.rank].stop == problem.d.blocks.total
+        # With no more observations than members Z is what is left after a cancellation, and a second sweep
+        # restores its digits. The pivots are then small enough to keep.
+        self.kept: list[tuple[Array, Array]] | None = None
+        if problem.wants_z and self.height <= self.size:
+            self.kept = []
+        self.under_way: deque[_Panel] = deque()
+
+    def run(self) -> None:
+        rank = self.team.rank
+        coming = deque(
+            (owner, slice(block.start + part.start, block.start + part.stop))
+            for owner, block in enumerate(self.problem.v.blocks.slices)
+            for part in _even_pieces(block.stop - block.start, PANEL)
+        )
+        sending = []
+        self._send_or_listen(coming, own_turn=True)
+        for _ in self.problem.chores:
+            self._poll()
+        while self.under_way:
+            panel = self.under_way[0]
+            if panel.owner == rank:
+                sending.append(panel.pending)
+            else:
+                panel.pending.wait()
+            pivots = panel.messages[:, : self.height + panel.levels.stop]  # the rest of the tails is zero
+            k = panel.messages[:, self.length : self.length + len(pivots)]
+            later = self.v[max(panel.levels.stop - self.own.start, 0) :, : pivots.shape[1]]
+            # The next owner brings its panel up to date and sends it before anything else.
+            own_turn = bool(coming) and coming[0][0] == rank and coming[0][1].start == panel.levels.stop
+            urgent = coming[0][1].stop - coming[0][1].start if own_turn else 0
+            apply_panel(pivots, k, later[:urgent], self._poll)
+            self._send_or_listen(coming, own_turn)
+            apply_panel(pivots, k, later[urgent:], self._poll)
+            self._sweep_innovations(panel.levels, panel.messages, pivots.shape[1], k)
+            self.under_way.popleft()
+        for pending in sending:
+            pending.wait()
+
+    def run_pivoted(self) -> None:
+        """Take the remaining column of largest gamma at each level. Only D can wait for a whole panel."""
+        for _ in self.problem.chores:
+            pass
+        blocks = self.problem.v.blocks
+        members, remaining = list(self.own), self.v[:, : self.length]
+        for levels in pieces(self.size, min(_PIVOTED_PANEL, max(blocks.counts))):
+            pivots = np.empty((levels.stop - levels.start, self.length))
+            gammas = np.empty(len(pivots))
+            for level, pivot in enumerate(pivots):
+                norms = np.zeros(self.size)
+                norms[members] = np.einsum("ij,ij->i", remaining, remaining)  # downdated norms go wrong
+                member = int(np.argmax(self.team.reduce(norms)))  # the lowest of equals
+                gammas[level] = norms[member]
+                if member in members:
+                    place = members.index(member)
+                    pivot[:] = remaining[place] / gammas[level]
+                    remaining[place], members[place] = remaining[-1], members[-1]
+                    remaining, members = remaining[:-1], members[:-1]
+                self.team.start_broadcast(pivot, blocks.owner(member)).wait()
+                apply_panel(pivot[None], gammas[level, None, None], remaining, self._poll)
+            self._sweep_innovations(levels, pivots, self.length, panel_matrix(pivots, gammas))
+
+    def finish(self) -> Solution:
+        # One exchange carries the tails of D, and after them the misfit of the last column.
+        ends = np.zeros((len(self.d), self.size + 1))
+        ends[:, :-1] = -self.d[:, self.height :]
+        if self.has_last:
+            ends[-1, -1] = self.d[-1] @ self.d[-1]
+        ends = self.team.join(ends, self.problem.d.blocks)
+        for pivots, k in self.kept or ():
+            apply_panel(pivots, k, self.d[:, : pivots.shape[1]], self._poll)
+        factor = None if self.tails is None else self.tails.T * np.sqrt(self.gammas)
+        log_det = float(np.log(self.gammas).sum())
+        return Solution(ends[:, :-1].T, factor, log_det, float(ends[-1:, -1].sum()), self.gammas)
+
+    def _send_or_listen(self, coming: deque[tuple[int, slice]], own_turn: bool) -> None:
+        """Start the next broadcasts. All ranks start them in the same order, as MPI requires."""
+        while coming:
+            owner, levels = coming[0]
+            size = levels.stop - levels.start
+            if owner == self.team.rank:
+                if not own_turn:
+                    return
+                messages = self.v[levels.start - self.own.start :][:size, : self.length + size]
+                messages[:, self.length :] = factor_panel(
+                    messages[:, : self.height + levels.stop], self._poll
+                )
+            elif self.under_way and self.under_way[0].levels.stop < levels.start:
+                if (levels.stop - self.under_way[0].levels.stop) * self.length > _AHEAD_VALUES:
+                    return
+                messages = np.empty((size, self.length + size))
+            else:
+                messages = np.empty((size, self.length + size))
+            own_turn = False
+            pending = self.team.start_broadcast(messages[0], owner)
+            for message in messages[1:]:
+                pending.add(self.team.start_broadcast(message, owner))
+            self.under_way.append(_Panel(*coming.popleft(), messages, pending))
+
+    def _sweep_innovations(self, levels: slice, messages: Array, length: int, k: Array) -> None:
+        self.gammas[levels] = np.diag(k)
+        if self.tails is not None:
+            self.tails[levels] = messages[:, self.height : self.length]
+        pivots, d, poll = messages[:, :length], self.d[:, :length], self._poll
+        if self.kept is not None:
+            self.kept.append((pivots, k))
+        if levels.stop < self.size or self.problem.wants_z:
+            apply_panel(pivots, k, d, poll)
+        elif len(d):
+            _finish_tails(pivots, k, d, self.height, self.has_last, poll)
+
+    def _poll(self) -> None:
+        if self.under_way:
+            self.under_way[-1].pending.poll() and self.under_way[0].pending.poll()
+
+
+def _finish_tails(pivots: Array, k: Array, d: Array, height: int, last_top: bool, poll: Poll) -> None:
+    """Apply the last panel without forming Z, but for the one column whose misfit is wanted."""
+    coefficients = inner(d, pivots, poll) @ k.T
+    subtract(d[:, height:], coefficients, pivots[:, height:], poll)
+    if last_top:
+        subtract(d[-1:, :height], coefficients[-1:], pivots[:, :height], poll)
+
+
+def _even_pieces(length: int, most: int) -> list[slice]:
+    return Blocks.even(length, -(-length // most)).slices if length else []
