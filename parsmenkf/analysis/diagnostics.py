@@ -6,7 +6,7 @@ from parsmenkf.filters.update import Update
 from parsmenkf.observing.space import Observed
 from parsmenkf.settings.method import GLOBAL_FILTERS, Method
 
-_COLLAPSED = 0.1  # posterior over prior spread
+_COLLAPSED, _GROWN = 0.1, 1.5  # posterior over prior spread
 
 
 def innovation_statistics(observed: Observed, update: Update | None) -> dict[str, float]:
@@ -36,6 +36,11 @@ def health_warnings(statistics: dict[str, float], method: Method) -> list[str]:
         warnings.append(
             f"The ensemble collapsed: the analysis left {statistics['spread_ratio']:.1%} of its spread. "
             f"Use {localize}, rtps or more members, and check that the observation errors are not too small."
+        )
+    if method.filter == "enkf-partial" and statistics["spread_ratio"] > _GROWN:
+        warnings.append(
+            f"Partial localization multiplied the spread by {statistics['spread_ratio']:.3g}, where an analysis "
+            "should shrink it. Use the filter lenkf, or a longer radius."
         )
     # A healthy filter stays below this even with a single observation, whose ratio is chi-square.
     number = max(statistics["observations_used"], 1)

@@ -22,7 +22,7 @@ from parsmenkf.observing.geometry import Geometry
 from parsmenkf.observing.observations import Observations
 from parsmenkf.observing.space import Observed
 from parsmenkf.parallel.matrices import ByRow, Spread
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+from parsmenkf.settings.method import GLOBAL_FILTERS, LOCAL_FILTERS, SERIAL_FILTERS, Method
 
 
 def assimilate(
@@ -115,6 +115,16 @@ def _prepare(
 ) -> Update:
     if method.filter in GLOBAL_FILTERS:
         return prepare_global(state, observed, method, inflation)
-    from parsmenkf.filters.localized import prepare_localized  # loads the compiler
+    # The other filters load the compiler, so they are imported only here.
+    if method.filter in SERIAL_FILTERS:
+        from parsmenkf.filters.serial import prepare_serial
 
-    return prepare_localized(state, observed, method, inflation, geometry)
+        return prepare_serial(state, observed, method, inflation, geometry)
+    assert geometry is not None  # Method.check_localization has seen to that
+    if method.filter in LOCAL_FILTERS:
+        from parsmenkf.filters.local import prepare_local
+
+        return prepare_local(state, observed, method, inflation, geometry)
+    from parsmenkf.filters.partial import prepare_partial
+
+    return prepare_partial(state, observed, method, inflation, geometry)

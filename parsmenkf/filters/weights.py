@@ -43,13 +43,21 @@ class Noise:
 def prepare_global(state: Spread, observed: Observed, method: Method, inflation: float) -> Update:
     solution = (_solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
     weights = increment_weights(solution, method.filter, inflation if observed.used_anywhere() else 1)
+    return Update(transform_everywhere(state, weights), chi_square=solution.misfit, log_det=solution.log_det)
+
+
+def transform_everywhere(state: Spread, weights: Array) -> list[Step]:
     rounds = state.rounds(state.even_slab_rows(max(SLAB_VALUES, 512 * state.n_members)))
-    steps = [Step(round_, lambda slab: (transform(slab, weights), None)) for round_ in rounds]
-    return Update(steps, chi_square=solution.misfit, log_det=solution.log_det)
+    return [Step(round_, lambda slab: (transform(slab, weights), None)) for round_ in rounds]
+
+
+def centred_increments(weights: Array, inflation: float) -> Array:
+    """Return a W - I, with centred columns, as `transform` takes it."""
+    increments = inflation * weights - np.eye(len(weights))
+    return increments - increments.mean(axis=0)
 
 
 def increment_weights(solution: Solution, name: str, inflation: float) -> Array:
-    """Return a W - I, with centred columns, as `transform` takes it."""
     size = len(solution.weights)
     identity, shifts = np.eye(size), solution.weights / np.sqrt(size - 1)
     if solution.factor is None:
@@ -59,14 +67,13 @@ def increment_weights(solution: Solution, name: str, inflation: float) -> Array:
     else:
         u, s, _ = np.linalg.svd(solution.factor)
         weights = shifts + identity + (u * (s - 1)) @ u.T
-    weights = inflation * weights - identity
-    return weights - weights.mean(axis=0)
+    return centred_increments(weights, inflation)
 
 
 def observation_noise(observed: Observed) -> Noise:
     """It follows `observed.columns`."""
     if observed.perturbations is not None:
-        return Noise(observed.given_noise())
+        return Noise(observed.own_noise())
     return Noise(
         None,
         lambda members, rows: observed.draws(members, rows, observed.screened.part(rows)),
@@ -74,17 +81,17 @@ def observation_noise(observed: Observed) -> Noise:
     )
 
 
-def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, deal: bool = True) -> Problem:
+def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z: bool = False) -> Problem:
     """Set up D: with noise a column for each member, and always the mean innovation as the last column."""
     size = v.blocks.total
     if noise is None:
         d = Columns.empty(team.rank, deal_innovations(v.blocks, 1, 0), v.height, size)
         d.tops[:] = innovation
         return Problem(v, d, wants_factor=True)
-    if deal:
-        blocks = deal_innovations(v.blocks, size + 1, _DRAW_COST if noise.draw else 0)
-    else:
+    if wants_z:  # each column of Z must end up where its member is
         blocks = Blocks([*v.blocks.counts[:-1], v.blocks.counts[-1] + 1])
+    else:
+        blocks = deal_innovations(v.blocks, size + 1, _DRAW_COST if noise.draw else 0)
     d = Columns.empty(team.rank, blocks, v.height, size)
     members = range(size)[blocks[team.rank]]
     root, source = np.sqrt(size - 1), v.local
@@ -113,7 +120,15 @@ def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, deal: b
             spread_over_threads(fill, tasks[some])
             yield
 
-    return Problem(v, d, chores=chores())
+    return Problem(v, d, wants_z, chores=chores())
+
+
+def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method) -> Solution:
+    """Solve a small whitened problem, with V given as (rows, N), on this rank only."""
+    alone, size = Team(), v.shape[1]
+    columns = Columns.empty(0, Blocks([size]), len(v), size)
+    columns.tops[:] = v.T
+    return solve_whitened(alone, pose(alone, columns, innovation, noise), method)
 
 
 def _solve_by_columns(observed: Observed, method: Method) -> Solution:
@@ -131,8 +146,5 @@ def _solve_by_rows(observed: Observed, method: Method) -> Solution:
     noise = Noise(small.noise.T) if perturbed else None
     if method.draws == "ensemble":
         noise = Noise(observed.streams.normal("compressed", range(size), slice(0, size)) @ small.rotation.T)
-    v = Columns.empty(0, Blocks([size]), len(small.v), size)
-    v.tops[:] = small.v.T
-    alone = Team()  # every rank solves the small problem for itself
-    solution = solve_whitened(alone, pose(alone, v, small.innovation, noise), method)
+    solution = solve_alone(small.v, small.innovation, noise, method)  # every rank does, for itself
     return replace(solution, misfit=max(solution.misfit + small.leftover, 0))

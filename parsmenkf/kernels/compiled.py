@@ -18,14 +18,29 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 cpu_target.target_context.refresh()
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the code on disk for other ranks and later jobs."""
     # numba tries the package's folder and the user's cache folder, and raises if it can write to neither.
     for _ in range(2):
         with suppress(RuntimeError):
-            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+            return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
         numba.config.CACHE_DIR = _private_folder()
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def internal(function: Function, **options: Any) -> Function:
+    """For a function that only compiled code calls. It compiles sooner, and is kept inside its callers."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**wrappers, **_OPTIONS, **options)(function))
+
+
+def inlined(function: Function) -> Function:
+    return internal(function, forceinline=True)
+
+
+def vectorized(function: Function) -> Function:
+    """As `inlined`, but sums may be taken in any order."""
+    return internal(function, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 def _private_folder() -> str:

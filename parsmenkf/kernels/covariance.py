@@ -24,6 +24,10 @@ class Diagonal:
         """x <- factor L^-1 x, and zero at rejected observations."""
         x *= self._weights * factor
 
+    def unwhiten(self, x: Array) -> None:
+        """x <- L x."""
+        x *= np.sqrt(self.variances)
+
     def unwhiten_solution(self, z: Array) -> None:
         """z <- L^-T z, which turns the solution of a whitened system into that of the original."""
         z *= self._weights
@@ -112,14 +116,17 @@ class BlockDiagonal:
         for group in self.groups:
             group.solve(x, transposed=False)
 
+    def unwhiten(self, x: Array) -> None:
+        for group in self.groups:
+            group.multiply(x)
+
     def unwhiten_solution(self, z: Array) -> None:
         for group in self.groups:
             group.solve(z, transposed=True)
 
     def whiten_draws(self, normals: Array) -> None:
         if self.unscreened is not None:
-            for group in self.unscreened.groups:
-                group.multiply(normals)
+            self.unscreened.unwhiten(normals)
             self.whiten(normals)
 
     def without(self, rejected: Mask) -> "BlockDiagonal":

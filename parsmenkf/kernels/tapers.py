@@ -54,4 +54,4 @@ class Reach:
     def packed(self) -> Array:
         """The numbers from which the compiled loops compute a weight."""
         shape = (TAPERS.index(self.taper), self.radius, self.length or 1.0, self.vertical_radius or 1.0)
-        return np.array([*self.box, self.sphere, *shape], np.float64)
+        return np.array([*self.box, self.sphere, *shape, self.straight_radius], np.float64)

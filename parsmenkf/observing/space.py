@@ -108,11 +108,12 @@ class Observed:
         screened.whiten_draws(normals)
         return normals
 
-    def given_noise(self) -> Array | None:
-        """Return E^T for this rank's members, if the caller gave the perturbations. It follows `columns`."""
+    def own_noise(self) -> Array:
+        """Return E^T for this rank's members. It follows `columns`."""
+        rows = slice(0, len(self.values))
         if self.perturbations is None:
-            return None
-        noise = np.array(self.perturbations.local[slice(0, len(self.values))].T, np.float64, order="C")
+            return self.draws(self.predicted.own_members, rows, self.screened)
+        noise = np.array(self.perturbations.local[rows].T, np.float64, order="C")
         self.screened.whiten(noise)
         return noise
 
