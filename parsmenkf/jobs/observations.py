@@ -1,5 +1,6 @@
 """The `observations` command: what the readers understood, as CSV."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
@@ -21,6 +22,8 @@ def print_observations(files: Sequence[str], job: Path | None, stream: TextIO, l
     if not sources:
         raise InputError("There is nothing to read. Give files, or a job file that has [[observations]].")
     table = read_observations(sources, warn=listener.warn, listing=True)
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(encoding="utf-8")  # the output is a file format, whatever the locale
     write_observations(stream, table)
     if not len(table):
         listener.warn("The files hold no observations.")
@@ -31,4 +34,4 @@ def print_observations(files: Sequence[str], job: Path | None, stream: TextIO, l
         )
     if rejected := table.counts()["rejected"]:
         reasons = ", ".join(f"{reason} {count:,}" for reason, count in rejected.items())
-        listener.warn(f"Of {len(table):,} observations, {sum(rejected.values()):,} were rejected: {reasons}.")
+        listener.warn(f"Of {len(table):,} observations, some are rejected: {reasons}.")

@@ -1,95 +1,27 @@
 """Text tables, read a block of rows at a time so that only the wanted columns are kept."""
 
-import csv
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, count, islice
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from itertools import chain, count
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations import calendars, dates, roles, text
 from parsmenkf.formats.observations.layout import (
-    COMMENT_MARKS,
-    HEADER_WITHIN,
     Layout,
     find_layout,
-    is_comment,
-    split_blanks,
 )
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell, NumberReader, is_number
 from parsmenkf.formats.observations.reading import Reading, Request
+from parsmenkf.formats.observations.rows import row_blocks
 from parsmenkf.formats.observations.table import LEVEL_KINDS, READERS_REASONS, Labels, ObservationTable
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.kernels.arrays import Array
 
-_BLOCK_CELLS = 50_000
-_RULE = re.compile(r"[-=+:|\s]*")
-_SUSPECT = frozenset(mark[0] for mark in COMMENT_MARKS) | {" ", "\t"}
-
-
-def _records(lines: Iterable[str], layout: Layout, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Yield each record with the number of its first line. A comment is an empty record."""
-    width, number = len(layout.headings), layout.skipped + 1
-    kept = ("" if line[:1] in _SUSPECT and is_comment(line) else line for line in lines)
-    if layout.separator is None:
-        for number, line in enumerate(kept, layout.skipped + 1):
-            cells = line.split()
-            if len(cells) != width or '"' in line:
-                cells = split_blanks(line)
-            yield number, cells
-        return
-    reader = csv.reader(kept, delimiter=layout.separator, skipinitialspace=True, strict=True)
-    try:
-        for cells in reader:
-            yield number, cells
-            number = layout.skipped + reader.line_num + 1
-    except csv.Error:
-        raise InputError(
-            f"{path}, line {number}: a quotation mark is not closed, or text follows the closing one. "
-            "Quote the whole cell, and double any quotation mark inside it."
-        ) from None
-
-
-def _fitted(cells: list[str], layout: Layout, place: str) -> list[str] | None:
-    """Return a suspect record as a row of the header's width, or None if it holds no observation."""
-    names = [heading.text for heading in layout.headings]
-    if _RULE.fullmatch("".join(cells)) or [cell.strip() for cell in cells[: len(names)]] == names:
-        return None
-    if next((cell for cell in cells if cell.strip()), "").lstrip().startswith("# "):
-        return None  # a comment that a spreadsheet has quoted
-    extra = [cell.strip() for cell in cells[len(names) :] if cell.strip()]
-    if len(cells) >= len(names) and (not extra or extra[0].startswith("#")):
-        return cells[: len(names)]
-    if len(cells) < len(names):
-        advice = "If the file was cut short, fetch it again. Otherwise complete the row, or start it with #."
-    elif layout.separator == ",":
-        advice = "Quote any cell that holds a comma, or separate the cells with semicolons."
-    else:
-        advice = "Quote any cell that holds the separator, or name every column in the header."
-    raise InputError(f"{place} has {len(cells)} cells, but the header has {len(names)}. {advice}")
-
-
-def _blocks(lines: Iterable[str], layout: Layout, path: Path) -> Iterator[tuple[list[int], list[str]]]:
-    """Yield line numbers and, in one flat list, the cells of those rows."""
-    width = len(layout.headings)
-    probe = layout.columns.get("value", [0])[0]
-    suspect = {"", layout.headings[probe].text}
-    numbers: list[int] = []
-    flat: list[str] = []
-    for number, cells in _records(lines, layout, path):
-        if len(cells) != width or (cell := cells[probe].strip()) in suspect or cell[-1] in "-=:":
-            if (fitted := _fitted(cells, layout, f"{path}, line {number}")) is None:
-                continue
-            cells = fitted
-        numbers.append(number)
-        flat += cells
-        if len(flat) >= _BLOCK_CELLS:
-            yield numbers, flat
-            numbers, flat = [], []
-    yield numbers, flat
+_DATED = re.compile(r"\d{4}[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_LOCAL_ZONE = re.compile(r"(?!GMT|UT)[A-Z]{1,3}T|(?i:local.*|(utc|gmt) ?[-+][0:]*[1-9].*)")
 
 
 class _TextColumn:
@@ -120,8 +52,8 @@ def _joined_time(*parts: str) -> str:
     cells = [part.strip() for part in parts]
     if any(cell.lower() in MISSING_WORDS for cell in cells):
         return ""
-    if len(cells) == 2 and len(cells[1]) >= 8 and cells[1].startswith(cells[0]):
-        return cells[1]  # a full time beside its own date
+    if _DATED.match(cells[-1]):
+        return cells[-1]  # a full time beside its own date
     return " ".join(cells)
 
 
@@ -135,12 +67,7 @@ def _read_times(column: Labels, layout: Layout, table: ObservationTable, request
         if all(re.fullmatch(r"(?:\d|1[0-8])\d{8}(?:\.\d*)?", name) for name in given):
             counts = np.array([float(name) if is_number(name) else np.nan for name in column.names])
             return calendars.convert(counts, "standard", request.calendar)[column.codes]
-    if re.fullmatch(
-        r"[A-Z]{1,3}[SD]?T|(?i:local.*|(utc|gmt) ?[-+].*)", heading.units
-    ) and heading.units not in (
-        "GMT",
-        "UT",
-    ):
+    if _LOCAL_ZONE.fullmatch(heading.units):
         raise InputError(f"{request.path}: its times are in {heading.units}. Convert them to UTC.")
     return dates.read_dates(column, request.calendar, source.time_format, table.place)
 
@@ -164,7 +91,7 @@ def _require_columns(layout: Layout, request: Request) -> None:
 
 
 def _gather(
-    lines: Iterable[str],
+    chunks: Iterator[list[str]],
     layout: Layout,
     request: Request,
     numeric: dict[str, int],
@@ -175,7 +102,8 @@ def _gather(
     arrays: dict[str, list[Array]] = {role: [] for role in numeric}
     texts = {role: _TextColumn() for role in textual}
     line_numbers = []
-    for numbers, flat in _blocks(lines, layout, request.path):
+    for rows in row_blocks(chunks, layout, request):
+        numbers, flat = rows.lines, rows.cells
         line_numbers.append(np.array(numbers, np.int64))
         block = {role: flat[column::width] for role, column in numeric.items()}
         reader.study(block)
@@ -217,20 +145,11 @@ def _declared(units: str) -> str:
     return "" if units.lower() in MISSING_WORDS and units != "mm" else units
 
 
-def _head(lines: Iterator[str]) -> Sequence[str]:
-    head, size = [], 0
-    for line in islice(lines, 2 * HEADER_WITHIN):
-        head.append(line)
-        if (size := size + len(line)) > 10 * text.LONGEST_LINE:
-            break
-    return head
-
-
 def read_delimited(request: Request) -> Reading:
     path, source = request.path, request.source
     with text.open_text(path) as file:
-        lines = chain.from_iterable(text.line_blocks(file, path))
-        head = _head(lines)
+        chunks = text.line_blocks(file, path)
+        head = next(chunks, [])
         layout = find_layout(head, path, request.axes, source)
         _require_columns(layout, request)
         time_units = _time_units(layout, request)
@@ -243,7 +162,7 @@ def read_delimited(request: Request) -> Reading:
                 roles.named_column(test.column, layout.headings, source, header)
             ]
         table, arrays, texts = _gather(
-            chain(head[layout.skipped :], lines), layout, request, numeric, textual
+            chain([head[layout.skipped :]], chunks), layout, request, numeric, textual
         )
 
     if "time" in texts:

@@ -14,7 +14,7 @@ from parsmenkf.formats.observations.source import Source
 
 HEADER_WITHIN = 1000  # lines
 COMMENT_MARKS = ("#", "%", "!", "//")
-_SEPARATORS = (",", ";", "\t", "|", None)  # None is any run of blanks
+_SEPARATORS = (",", ";", "\t", "|")
 _WORD = re.compile(
     r'"((?:[^"]|"")*)"'
     r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: UTC| [AP]M)?|\S+(?: [(\[][^()\[\]]*[)\]])?)"
@@ -24,7 +24,7 @@ _UNIT = re.compile(r"deg\w*|°\w?|k|m|h?pa|utc|m/s|m s-1|\w+ since .*", re.IGNOR
 
 @dataclass(frozen=True)
 class Layout:
-    separator: str | None
+    separator: str | None  # None is any run of blanks
     headings: tuple[Heading, ...]
     columns: dict[str, list[int]]  # by role
     header_line: int  # from 1
@@ -49,37 +49,53 @@ def _split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def _score(headings: Sequence[Heading], axes: Sequence[str], source: Source) -> int:
-    named = [name for names in source.columns.values() for name in names]
-    found = sum(bool(roles.locate(name, headings)) for name in named)
-    return 2 * found + len(roles.candidates(headings, axes, source))
+def _rank(line: str, separator: str | None, axes: Sequence[str], source: Source) -> tuple[bool, int, bool]:
+    """Say how good a header a line makes. A comment that lists the columns yields to a real header."""
+    headings = [Heading.of(cell) for cell in _split(line, separator)]
+    named = {role for role, names in source.columns.items() if any(roles.locate(n, headings) for n in names)}
+    found = roles.candidates(headings, axes, source)
+    score = 2 * len(named) + len(found)
+    if score == 1 and any(is_number(heading.text) for heading in headings):
+        score = 0  # a row of data, such as one of the variable z
+    plain = not is_comment(line)
+    return plain and score > 2 and "value" in {*named, *found}, score, plain
 
 
-def _is_data(cells: Sequence[str]) -> bool:
-    return any(map(is_number, cells))
+def _is_row(line: str, separator: str | None, width: int) -> bool:
+    cells = _split(line, separator)
+    return not is_comment(line) and len(cells) >= width - 1 and any(map(is_number, cells))
 
 
 def _find_header(lines: Sequence[str], axes: Sequence[str], source: Source) -> tuple[int, str | None] | None:
     """Return the line and the separator that name the most roles, above the first row of data."""
-    best, best_rank, width = None, (0, False), 0
+    best, best_rank, width = None, (False, 0, False), 0
     for index, line in enumerate(lines[:HEADER_WITHIN]):
-        if best and best_rank[0] > 2 and not is_comment(line):
-            cells = _split(line, best[1])
-            if len(cells) == width and _is_data(cells):
-                break
-        for separator in _SEPARATORS:
-            if separator is not None and separator not in line:
-                continue
-            cells = _split(line, separator)
-            if separator is None and any(mark in line for mark in ",;|") and best and best[0] == index:
-                continue
-            rank = _score([Heading.of(cell) for cell in cells], axes, source), not is_comment(line)
-            if rank[0] and (rank > best_rank or (rank == best_rank and best and best[0] < index)):
-                # Tabs that align columns leave gaps among the names.
-                aligned = separator == "\t" and "\t\t" in line.strip() and " " not in line.strip()
-                best, best_rank = (index, None if aligned else separator), rank
-                width = len(_split(line, best[1]))
+        if best and best_rank[1] > 2 and (best_rank[0] or best[1]) and _is_row(line, best[1], width):
+            break
+        separators = [mark for mark in _SEPARATORS if mark in line]
+        ranks = {mark: _rank(line, mark, axes, source) for mark in (*separators, None)}
+        if any(ranks[mark][1] > 1 for mark in separators):
+            del ranks[None]  # names may hold blanks
+        separator = max(ranks, key=ranks.__getitem__)
+        repeated = best is not None and _split(line, best[1]) == _split(lines[best[0]], best[1])
+        if ranks[separator][1] and ranks[separator] >= best_rank and not repeated:
+            # Tabs that align columns leave gaps among the names.
+            aligned = separator == "\t" and "\t\t" in line.strip() and " " not in line.strip()
+            best, best_rank = (index, None if aligned else separator), ranks[separator]
+            width = len(_split(line, best[1]))
     return best
+
+
+def _refuse_rows_above(lines: Sequence[str], layout: Layout, path: Path) -> None:
+    """What stands above the header is passed over as a title, so it must not be data."""
+    numeric = [found[0] for role, found in layout.columns.items() if role not in (*roles.TEXT_ROLES, "time")]
+    for number, line in enumerate(lines[: layout.header_line - 1], 1):
+        cells = [] if is_comment(line) else _split(line, layout.separator)
+        if len(numeric) > 1 and all(n < len(cells) and is_number(cells[n]) for n in numeric):
+            raise InputError(
+                f"{path}, line {number} looks like data, but the header is below it, on line "
+                f"{layout.header_line}. Move the header up, or start the line with #."
+            )
 
 
 def _holds_units(cells: Sequence[str], layout: Layout, commented: bool) -> bool:
@@ -114,6 +130,7 @@ def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: S
     headings = tuple(map(Heading.of, names))
     columns = roles.assign(headings, axes, source, f"{path}, line {index + 1}")
     layout = Layout(separator, headings, columns, index + 1, index + 1)
+    _refuse_rows_above(lines, layout, path)
     for below, line in enumerate(lines[index + 1 : index + HEADER_WITHIN], index + 2):
         cells = _split(line, separator)
         while len(cells) > len(names) and not cells[-1]:

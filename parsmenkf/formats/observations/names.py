@@ -7,6 +7,7 @@ from parsmenkf.formats.observations.roles import plain
 from parsmenkf.formats.observations.table import ObservationTable
 
 ANY_VARIABLE = "RAW_STATE_VARIABLE"  # DART's type for models with one variable
+_NO_MEANING = ("", "unknown")
 
 # CF standard names, then IODA's other names for the quantity, then the names that models give the variable.
 _QUANTITIES = {
@@ -78,7 +79,11 @@ def state_variable(name: str, state: Mapping[str, str]) -> str:
         [variable for variable in state if variable.lower() == name.lower()],
         [variable for variable, meaning in state.items() if standard & {plain(meaning), plain(variable)}],
         # A variable that declares another meaning is not taken for its short name.
-        [variable for variable, meaning in state.items() if variable.lower() in short and not meaning],
+        [
+            variable
+            for variable, meaning in state.items()
+            if variable.lower() in short and meaning in _NO_MEANING
+        ],
         list(state) if name == ANY_VARIABLE else [],
     ):
         if matches:

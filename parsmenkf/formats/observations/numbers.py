@@ -24,7 +24,7 @@ def _for_each_mark(pattern: str) -> dict[str, re.Pattern[str]]:
 
 
 _AMBIGUOUS = _for_each_mark(rf"^ *{_EITHER} *$")
-_IS_DECIMAL = _for_each_mark(rf"^(?! *{_EITHER} *$)[^.,\n#]*(?:OTHER\d{{3}})*MARK\d+[^.,\n]*$")
+_IS_DECIMAL = _for_each_mark(rf"^(?! *{_EITHER} *$)[^.,\n#]*(?:OTHER\d{{3}})*MARK\d[^.,\n]*$")
 _IS_GROUPING = _for_each_mark(r"^ *[-+]?[1-9]\d{0,2}MARK\d{3}(?:(?:MARK\d{3})+(?:OTHER\d*)?|OTHER\d*) *$")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[\s'\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?:[.,]\d*)?")
 _DEGREES = re.compile(r"(?P<size>[-+]?[\d.,]+) ?[°º]? ?(?P<side>[nsew]?)")

@@ -6,9 +6,10 @@ days, the error variance.
 """
 
 import re
-from array import array
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -21,12 +22,15 @@ from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
 
 _LONGEST_RECORD = 10_000_000  # characters
-_RECORD = re.compile(r"\n[ \t]*OBS(?=[ \t\d])")
+_FIRST_RECORD = re.compile(r"\n[ \t]*OBS(?=[ \t]*\d)")
+_RECORD = re.compile(r"OBS(?<=\sOBS)(?=[ \t\d])")  # starts with a literal, which is found fast
+_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}\s))")
+_REPEAT = re.compile(r"(?<!\S)(\d{1,4})\*(\S+)")
 _HEADER = re.compile(
     r"\s*obs_sequence\s+(?:obs_(?:type|kind)_definitions\s+(?P<count>\d{1,9})\s(?P<types>[^:]*))?"
     r"num_copies:\s*(?P<copies>\d{1,18})\s+num_qc:\s*(?P<qc>\d{1,18})\s+"
     r"num_obs:\s*(?P<size>\d{1,18})\s+max_num_obs:\s*\d+[ \t]*\n"
-    r"(?P<names>.*?)[ \t]*first:\s*-?\d+\s+last:\s*-?\d+\s*",
+    r"(?P<names>.*?)first:\s*-?\d+\s+last:\s*-?\d+\s*",
     re.DOTALL,
 )
 # The numbers in each kind of location. Those of the sphere are radians; the fourth is a vertical code.
@@ -41,6 +45,7 @@ _VERTICAL = {
 }
 _MISSING = -888888.0
 _QC_THRESHOLD = 3  # DART's default input_qc_threshold
+_FAULTS = (ValueError, IndexError, OverflowError)
 _AGAIN = "Fetch or write the file again."
 
 
@@ -52,17 +57,25 @@ class _Header:
     size: int
 
 
-def _records(blocks: Iterable[list[str]], request: Request) -> Iterator[str]:
-    """Yield the header, then the text of each record after its OBS."""
-    rest = ""
-    for lines in blocks:
-        *whole, rest = _RECORD.split(rest + "\n".join(lines) + "\n")
-        yield from whole
+def _records(blocks: Iterable[str], request: Request) -> Iterator[list[str]]:
+    """Yield the header alone, then lists of records, each without its OBS."""
+    rest, in_header = "", True
+    for block in blocks:
+        rest += block
+        if in_header and (first := _FIRST_RECORD.search(rest)):
+            yield [rest[: first.start()]]
+            rest, in_header = rest[first.end() :], False
+        if not in_header:
+            *whole, rest = _RECORD.split(rest)
+            if whole:
+                yield whole
         if len(rest) > _LONGEST_RECORD:
             raise InputError(
                 f"{request.path} has a header or a record of over {_LONGEST_RECORD:,} characters. {_AGAIN}"
             )
-    yield rest
+    if not in_header and not rest.rstrip(" ").endswith("\n"):
+        request.warn(f"{request.path} stops in the middle of a line. Check that its last variance is whole.")
+    yield [rest]
 
 
 def _read_header(words: str, request: Request) -> _Header:
@@ -115,12 +128,10 @@ def _value_copy(header: _Header, request: Request) -> int:
 
 def _plain_words(record: str) -> list[str]:
     """Undo what some compilers write: commas, 3*-1 for a repeat, and 1.0D+00 or 1.0-100 for an exponent."""
-    words = []
-    for word in record.replace(",", " ").split():
-        repeat = re.fullmatch(r"(\d{1,4})\*(.+)", word)
-        number = re.sub(r"^([-+]?\d*\.\d*)(?:[dD]|(?=[-+]\d{3}$))", r"\1e", repeat[2] if repeat else word)
-        words += [number] * (int(repeat[1]) if repeat else 1)
-    return words
+    if sum(int(times) * len(word) for times, word in _REPEAT.findall(record)) > 100 * len(record):
+        raise ValueError("its repeats make it too long")
+    words = _EXPONENT.sub("e", record.replace(",", " "))
+    return _REPEAT.sub(lambda match: f"{match[2]} " * int(match[1]), words).split()
 
 
 class _Body:
@@ -129,48 +140,56 @@ class _Body:
     def __init__(self, header: _Header, fields: list[int]) -> None:
         self._obdef = len(header.copies) + len(header.flags) + 4
         self._fields = [field + 1 for field in fields]
+        self._blocks: list[Array] = []
         self.location = ""
-        self.numbers = array("d")
         self.size = 0
 
-    def add(self, words: list[str]) -> None:
-        """Raises ValueError or IndexError, and then adds nothing."""
-        at = self._obdef
-        if words[at] != "obdef":
+    def add(self, records: list[list[str]]) -> None:
+        """Take records as lists of words. Raises ValueError or IndexError, and then adds none."""
+
+        def words(at: int) -> Iterator[str]:
+            return map(itemgetter(at), records)
+
+        if set(words(self._obdef)) != {"obdef"}:
             raise ValueError("obdef is not where the header's counts put it")
-        location = words[at + 1].lower()
-        if location not in _LOCATIONS or location != (self.location or location):
-            raise ValueError(
-                f"its location is {words[at + 1][:20]!r}, not {self.location or ', '.join(_LOCATIONS)}"
-            )
-        kind = at + 2 + _LOCATIONS[location]
-        if words[kind] != "kind" or len(words) < kind + 5:
+        location = self.location or records[0][self._obdef + 1].lower()
+        if location not in _LOCATIONS or {word.lower() for word in set(words(self._obdef + 1))} != {location}:
+            raise ValueError(f"its location is not {self.location or ' or '.join(_LOCATIONS)}")
+        kind = self._obdef + 2 + _LOCATIONS[location]
+        if min(map(len, records)) < kind + 5:
             raise IndexError
-        row: list[int | str] = [
-            int(words[0]),
-            int(words[kind + 1]),
-            int(words[-3]),
-            int(words[-2]),
-            words[-1],
+        if set(words(kind)) != {"kind"}:
+            raise ValueError("kind does not follow its location")
+        whole: list[Iterator[float]] = [map(int, words(at)) for at in (0, kind + 1, -3, -2)]
+        real: list[Iterator[float]] = [
+            map(float, words(at)) for at in (-1, *range(self._obdef + 2, kind), *self._fields)
         ]
-        self.numbers += array(
-            "d", map(float, (*row, *words[at + 2 : kind], *[words[n] for n in self._fields]))
-        )
+        self._blocks.append(np.array([np.fromiter(column, np.float64) for column in [*whole, *real]]))
         self.location = location
-        self.size += 1
+        self.size += len(records)
+
+    def columns(self) -> Array:
+        return np.hstack(self._blocks) if self._blocks else np.empty((5 + len(self._fields), 0))
 
 
-def _read_body(records: Iterable[str], header: _Header, fields: list[int], request: Request) -> _Body:
+def _add_records(body: _Body, records: list[str], request: Request) -> None:
+    for split in (str.split, _plain_words):
+        with suppress(*_FAULTS):
+            body.add(list(map(split, records)))
+            return
+    try:
+        for record in records:  # one at a time, to find the fault
+            body.add([_plain_words(record)])
+    except _FAULTS as cause:
+        fault = "is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})"
+        raise InputError(f"{request.path}, observation {body.size + 1} {fault}. {_AGAIN}") from None
+
+
+def _read_body(blocks: Iterable[list[str]], header: _Header, fields: list[int], request: Request) -> _Body:
     body, record = _Body(header, fields), ""
-    for record in records:
-        try:
-            body.add(record.split())
-        except (ValueError, IndexError, OverflowError):
-            try:
-                body.add(_plain_words(record))
-            except (ValueError, IndexError, OverflowError) as cause:
-                fault = "is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})"
-                raise InputError(f"{request.path}, observation {body.size + 1} {fault}. {_AGAIN}") from None
+    for records in blocks:
+        _add_records(body, records, request)
+        record = records[-1]
     if body.size != header.size:
         raise InputError(
             f"{request.path} holds {body.size:,} observations, but its header claims {header.size:,}. "
@@ -237,23 +256,21 @@ def read_obs_seq(request: Request) -> Reading:
                 f"{source.place}: columns.{role} does nothing for {path}, an obs_seq file. Remove it."
             )
     with text.open_text(path) as file:
-        records = _records(text.line_blocks(file, path), request)
-        header = _read_header(next(records), request)
+        records = _records(text.text_blocks(file, path), request)
+        header = _read_header(next(records)[0], request)
         flags = [test.column for test in source.quality] or [name for name in header.flags if name]
         fields = [_value_copy(header, request), *(_field(name, header, request) for name in flags)]
         body = _read_body(records, header, fields, request)
 
     table = ObservationTable.blank(body.size, request.calendar)
     table.origin = Labels.constant(f"{path}, observation", body.size)
-    columns = (
-        np.frombuffer(body.numbers).reshape(body.size, 5 + _LOCATIONS.get(body.location, 0) + len(fields)).T
-    )
+    columns = body.columns()
     keys, types, seconds, days, variance = columns[:5]
     value, *flag_values = columns[-len(fields) :]
     reading = Reading(table, dict(zip(flags, flag_values, strict=True)), serial_ids=True)
     table.variable = _type_names(types, header, table)
     distinct, index = np.unique(keys, return_inverse=True)
-    table.id = Labels(index.astype(np.int32), tuple(f"{key:.0f}" for key in distinct.tolist()))
+    table.id = Labels(index.astype(np.int32), tuple(map(str, map(int, distinct.tolist()))))
     reading.set_numbers("value", value.copy())
     reading.set_numbers("error_variance", variance.copy())
     _set_location(reading, body.location, columns[5 : -len(fields)], request)

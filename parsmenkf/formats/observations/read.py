@@ -103,7 +103,7 @@ def source_files(sources: Sequence[Source]) -> list[Path]:
 def _read(
     entry: _Entry, source: Source, axes: Sequence[str], calendar: str, warn: Warn, listing: bool = False
 ) -> list[Reading]:
-    request = Request(entry.path, source, roles.own_axes(axes, source), calendar, warn, listing)
+    request = Request(entry.path, source, roles.own_axes(axes, source, listing), calendar, warn, listing)
     readings = screening.screen(list(_readings(request)), request)
     for reading in readings:
         if entry.date and "time" not in reading.declared:
@@ -183,8 +183,7 @@ class ObservationFeed:
                 if entry.neighbour:  # it may still be arriving, and its own cycle will report a fault
                     continue
                 raise
-            inside = [_part(reading, _inside(reading.table, (start, end))) for reading in readings]
-            parts += [part for part in inside if len(part.table)]
+            parts += [_part(reading, _inside(reading.table, (start, end))) for reading in readings]
             while warnings and not entry.neighbour:
                 self._warn(warnings.pop(0))
         return _joined(parts, self._calendar)

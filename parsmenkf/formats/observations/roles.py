@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations.source import Source
@@ -27,7 +28,12 @@ _SPELLINGS = {
     "id": "id | obsid observationid identifier | station stationid | stationname site siteid",
     "status": "status",
 }
-_NAMES = {role: tuple(names.split("|")) for role, names in _SPELLINGS.items()}
+_ROLES = {
+    name: (role, rank)
+    for role, spellings in _SPELLINGS.items()
+    for rank, names in enumerate(spellings.split("|"))
+    for name in names.split()
+}
 _TIME_PARTS = (
     "year yyyy yy yr",
     "month mo mon mm",
@@ -69,18 +75,19 @@ class Heading:
         return _KINDS.get(self.name, "")
 
 
-def own_axes(axes: Sequence[str], source: Source) -> tuple[str, ...]:
-    """Return the position roles besides lon and lat. With no grid at hand, the source's own are trusted."""
-    named = [role for role in (*source.columns, *source.constants) if role not in (*_NAMES, "lon", "lat")]
+def own_axes(axes: Sequence[str], source: Source, listing: bool) -> tuple[str, ...]:
+    """Return the position roles besides lon and lat. A listing has no grid, so it trusts the source's."""
+    named = [role for role in (*source.columns, *source.constants) if role not in _SPELLINGS]
     if not axes:
-        return tuple(dict.fromkeys(("x", "y", *named)))
-    taken = " ".join((*_NAMES, *_NAMES["lon"], *_NAMES["lat"])).split()
+        trusted = [role for role in named if listing and not get_close_matches(role, _SPELLINGS, cutoff=0.75)]
+        axes = list(dict.fromkeys(("x", "y", *trusted)))
+    taken = " ".join((*_SPELLINGS, _SPELLINGS["lon"], _SPELLINGS["lat"])).split()
     own = tuple(axis for axis in axes if axis.lower() not in taken)
     for role in named:
         if role not in own:
             raise InputError(
                 f"{source.place}: {role!r} is neither a canonical column nor an axis of the grid. "
-                + suggest(role, [*own, *(name for name in _NAMES if name != "status")])
+                + suggest(role, [*own, *(name for name in _SPELLINGS if name != "status")])
             )
     return own
 
@@ -111,33 +118,41 @@ def candidates(headings: Sequence[Heading], axes: Sequence[str], source: Source)
         ) and axis not in source.columns:
             found[axis] = columns
             claimed.update(columns)
-    ranks = {}
-    for role, spellings in _NAMES.items():
-        for rank, names in enumerate(spellings):
-            if columns := [n for n, h in enumerate(headings) if h.name in names.split() and n not in claimed]:
-                found[role], ranks[role] = columns, rank
-                break
+    ranks: dict[str, int] = {}
+    for n, heading in enumerate(headings):
+        if heading.name in _ROLES and n not in claimed:
+            role, rank = _ROLES[heading.name]
+            if role not in ranks or rank < ranks[role]:
+                found[role], ranks[role] = [], rank
+            if rank == ranks[role]:
+                found[role].append(n)
     if all(role in found for role in ERROR_ROLES) and ranks["error"] != ranks["error_variance"]:
         del found[max(ERROR_ROLES, key=ranks.__getitem__)]
     return {role: columns for role, columns in found.items() if not is_settled(role, source)}
 
 
-def _split_time(headings: Sequence[Heading], found: dict[str, list[int]]) -> list[int]:
-    """Return the columns of a time that takes several: a date and a clock, or a year, a month and so on."""
-    names = [heading.name for heading in headings]
-    if "time" in found:
-        clock = names[found["time"][0]] in ("time", "obstime") and len(found["time"]) == 1
-        if clock and "date" in names:
-            return [names.index("date"), *found["time"]]
-        if names[found["time"][0]] != "date":
-            return []
-    parts = list(found.get("time", []))
-    for spellings in _TIME_PARTS[3 if parts else 0 :]:
-        free = [n for n, name in enumerate(names) if name in spellings.split() and n not in parts]
+def _parts(names: Sequence[str], spellings: Sequence[str]) -> list[int]:
+    """Return the columns of successive parts of a time, as far as they go."""
+    parts: list[int] = []
+    for words in spellings:
+        free = [n for n, name in enumerate(names) if name in words.split() and n not in parts]
         if not free:
             break
         parts.append(free[0])
-    return parts if len(parts) >= (2 if "time" in found else 3) else []
+    return parts
+
+
+def _time_columns(headings: Sequence[Heading], best: list[int]) -> list[int]:
+    """A time may take several columns: a date and a clock, or a year, a month and so on."""
+    names = [heading.name for heading in headings]
+    parts = _parts(names, _TIME_PARTS)
+    if not best:
+        return parts if len(parts) >= 3 else []
+    if names[best[0]] == "date":
+        return best + _parts(names, _TIME_PARTS[3:])
+    if names[best[0]] in ("time", "obstime") and "since" not in headings[best[0]].units:
+        return ([names.index("date")] if "date" in names else parts if len(parts) == 3 else []) + best
+    return best
 
 
 def assign(
@@ -158,7 +173,8 @@ def assign(
             f"{place}: both {first!r} and {second!r} give the error. Remove one, "
             f"or choose in a job file with columns.error = {first!r}."
         )
-    if not is_settled("time", source) and (parts := _split_time(headings, found)):
+    whole = found.get("time", [])
+    if not (is_settled("time", source) or source.time_units) and (parts := _time_columns(headings, whole)):
         found["time"] = parts
     for role, names in source.columns.items():
         if names:

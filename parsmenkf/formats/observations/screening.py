@@ -17,7 +17,7 @@ from parsmenkf.formats.observations.source import Quality, Source
 from parsmenkf.formats.observations.table import Labels, Mask, ObservationTable
 from parsmenkf.kernels.arrays import Array
 
-_ALWAYS_MISSING = (-888888.0, 9.969209968386869e36)  # DART's code, and NetCDF's default fill
+_ALWAYS_MISSING = (-888888.0, 9.96921e36)  # DART's code, and NetCDF's default fill
 _USUAL_CODES = (
     *(sign * code for sign in (1, -1) for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)),
     *(-32768, -32767, -1e10, -1e34, 1e20, 1e30, 1e35, 1e36, 1e37),
@@ -203,7 +203,8 @@ def screen(readings: list[Reading], request: Request) -> list[Reading]:
     for pattern in (*source.types, *source.only) if held else ():
         if not any(_matches(name, pattern) for name in known):
             request.warn(
-                f"{request.path} holds no {pattern!r}, which {source.place} names. {suggest(pattern, held[:30])}"
+                f"{request.path} holds no {pattern!r}, which {source.place} names. "
+                + suggest(pattern, held[:30])
             )
     for reading in readings:
         _screen(reading, request)

@@ -52,8 +52,8 @@ def open_text(path: Path) -> Iterator[TextIO]:
             yield text
 
 
-def line_blocks(file: TextIO, path: Path) -> Iterator[list[str]]:
-    """Yield all the lines, without their ends, about a megabyte at a time."""
+def text_blocks(file: TextIO, path: Path) -> Iterator[str]:
+    """Yield the text about a megabyte at a time. A block ends with a line, unless that is over the limit."""
     count = 0
     while block := file.read(_BLOCK):
         block += file.readline(LONGEST_LINE + 1)
@@ -63,8 +63,16 @@ def line_blocks(file: TextIO, path: Path) -> Iterator[list[str]]:
                 f"{path}, line {line} holds binary data, so the file is damaged or is no table. "
                 "Give a text table, an ASCII obs_seq file or NetCDF."
             )
+        count += block.count("\n")
         # Files joined by `cat` keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        lines = block.replace("\ufeff", "").removesuffix("\x1a").removesuffix("\n").split("\n")
+        yield block.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def line_blocks(file: TextIO, path: Path) -> Iterator[list[str]]:
+    """Yield all the lines, without their ends, a block at a time."""
+    count = 0
+    for block in text_blocks(file, path):
+        lines = block.removesuffix("\n").split("\n")
         if max(map(len, lines)) > LONGEST_LINE:
             line = count + next(n for n, text in enumerate(lines, 1) if len(text) > LONGEST_LINE)
             raise InputError(
