@@ -106,6 +106,19 @@ def _unreadable(path: Path | str, cause: Exception) -> InputError:
     return InputError(f"{path} is truncated or damaged ({reason}). Copy or write it again.")
 
 
+def refuse_links(path: Path) -> None:
+    """Refuse a NetCDF-4 file that keeps values in other files, which writing to a copy would change."""
+    import h5py
+
+    with suppress(OSError), h5py.File(path, "r") as file:
+        for name in file:
+            linked = isinstance(file.get(name, getlink=True), h5py.ExternalLink)
+            if linked or (
+                isinstance(item := file.get(name), h5py.Dataset) and (item.is_virtual or item.external)
+            ):
+                raise InputError(f"{path} keeps {name} in another file. Make it whole first, as nccopy does.")
+
+
 def place(variable: Variable) -> str:
     """Name a variable and its file, to begin a message."""
     return f"{variable.group().filepath()}, variable {variable.name}"

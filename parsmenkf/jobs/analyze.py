@@ -132,7 +132,7 @@ def _read_table(
                 "--time."
             )
         window = (moment - settings.window / 2, moment + settings.window / 2)
-    table = read_observations(sources, ensemble.catalog.axes, window, listener.warn, record.calendar)
+    table = read_observations(sources, ensemble.catalog.columns, window, listener.warn, record.calendar)
     if window is None:
         _warn_of_times(table, replace(record, seconds=moment), listener)
     return table

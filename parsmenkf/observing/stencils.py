@@ -1,6 +1,7 @@
 """Interpolation weights, and linear interpolation along one axis."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,23 +66,26 @@ class Axis:
         return cls(values, precision, 360.0, bool(closed), margin)
 
     def stencil(self, points: Array) -> Stencil:
-        order, line = self._line()
-        spacing = np.diff(line)
-        tolerance = max(self.precision, 1e-14) * max(np.abs(self.values).max(), self.period)
-        tolerance = min(tolerance, np.median(spacing) / 100) if len(spacing) else max(tolerance, self.margin)
+        order, line = self._line
+        tolerance = max(self.precision, 1e-14) * max(abs(line[0]), abs(line[-1]), self.period)
+        cells = len(line) - 1
+        tolerance = (
+            min(tolerance, (line[-1] - line[0]) / cells / 100) if cells else max(tolerance, self.margin)
+        )
         if self.period:
             start = line[0] - tolerance
             points = points - self.period * np.floor((points - start) / self.period)
         inside = (points >= line[0] - tolerance) & (points <= line[-1] + tolerance)
-        if not len(spacing):
+        if not cells:
             return Stencil(np.zeros((len(points), 2), np.intp), np.outer(inside, [1.0, 0.0]))
-        left = np.clip(np.searchsorted(line, points, "right") - 1, 0, len(spacing) - 1)
-        share = np.where(inside, points - line[left], 0) / spacing[left]
+        left = np.clip(np.searchsorted(line, points, "right") - 1, 0, cells - 1)
+        share = np.where(inside, points - line[left], 0) / (line[left + 1] - line[left])
         share[points <= line[left] + tolerance] = 0
         share[points >= line[left + 1] - tolerance] = 1
         weights = np.stack([1 - share, share], axis=1) * inside[:, None]
         return Stencil(np.stack([order[left], order[left + 1]], axis=1), weights)
 
+    @cached_property
     def _line(self) -> tuple[Indices, Array]:
         """Return the nodes in ascending order, and their positions. A closed line ends where it began."""
         if not self.period:

@@ -1,9 +1,11 @@
 """What an ensemble's first member holds, and which of it is analysed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats import netcdf
@@ -33,6 +35,18 @@ class Catalog:
         known = {name: field.attributes.get("standard_name", "") for name, field in self.fields.items()}
         return {name: known.get(name, "") for name in self.usual}
 
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The axes by the names that the file has for them, which observations may use as well."""
+        grids = [field.horizontal for field in self.fields.values() if field.horizontal]
+        named = [pair for g in grids if g.coordinates for pair in zip(g.coordinates, g.axes, strict=True)]
+        return {c.name: axis for c, axis in named if c.dims == (c.name,) and c.name not in self.axes}
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The position columns to read from observation files."""
+        return (*self.axes, *self.aliases)
+
     def field(self, name: str) -> Field:
         if name in self.refusals:
             raise InputError(self.refusals[name])
@@ -56,34 +70,28 @@ class Catalog:
         return fields
 
 
-def read_catalog(members: Members, grid: Path | None, hints: Hints) -> Catalog:
+def read_catalog(members: Members, grid: Path | None, hints: Hints, warn: Callable[[str], None]) -> Catalog:
     fields: dict[str, Field] = {}
     refusals: dict[str, str] = {}
     usual: dict[str, Path] = {}
     with ExitStack() as opened:
         grid_file = None if grid is None else opened.enter_context(netcdf.open_dataset(grid))
         for file in members.firsts:
-            with netcdf.open_dataset(file.path) as dataset:
-                placer = Placer(dataset, file, members.member_dim, grid_file, hints.period)
-                helpers = _helpers(dataset, hints)
-                for name, variable in dataset.variables.items():
-                    unfit = _unfit(variable, file, members.member_dim)
-                    if not unfit and name not in helpers and name in usual:
-                        raise InputError(
-                            f"{name} is in both {usual[name]} and {file.path}, of one member. Leave one "
-                            "file out."
-                        )
-                    if name in usual:
-                        continue
-                    if not unfit and name not in helpers and _lengths(variable, file, members.member_dim):
-                        usual[name] = file.path
+            for name, is_usual, found in _read_fields(file, members.member_dim, grid_file, hints):
+                if name not in usual:
                     refusals.pop(name, None)
-                    try:
-                        if unfit:
-                            raise InputError(f"{file.path}: {name} cannot be analysed, since {unfit}.")
-                        fields[name] = _describe(variable, placer, members.member_dim, hints, name in helpers)
-                    except InputError as refusal:
-                        refusals[name] = str(refusal)
+                    if isinstance(found, Field):
+                        fields[name] = found
+                    else:
+                        refusals[name] = found
+                    usual |= {name: file.path} if is_usual else {}
+                elif is_usual:
+                    refusals[name] = (
+                        f"{name} is in both {usual[name]} and {file.path}, which make one member. Leave one "
+                        "file out, or choose other variables with --variables."
+                    )
+        if grid_file is not None and not any(name in refusals for name in usual):
+            _check_grid_is_used(grid_file, [fields[name] for name in usual], warn)
     path = members.files[0].path
     main = _main_grid([fields[name] for name in usual if name not in refusals])
     axes = main.axes if main else ()
@@ -99,6 +107,58 @@ def read_catalog(members: Members, grid: Path | None, hints: Hints) -> Catalog:
                 f"axes here are {', '.join(axes) or 'none'}. Correct or remove it."
             )
     return Catalog(path, fields, refusals, tuple(usual), axes, tuple(hints.period.get(a, 0.0) for a in axes))
+
+
+def _read_fields(
+    file: MemberFile, member_dim: str | None, grid: Dataset | None, hints: Hints
+) -> Iterator[tuple[str, bool, Field | str]]:
+    """Yield each variable's name, whether it is one of the usual, and its field or why it is none."""
+    with netcdf.open_dataset(file.path) as dataset:
+        if grid is not None:
+            _compare_directions(dataset, grid)
+        placer, helpers = Placer(dataset, file, member_dim, grid, hints.period), _helpers(dataset, hints)
+        for name, variable in dataset.variables.items():
+            if unfit := _unfit(variable, member_dim):
+                yield name, False, f"{file.path}: {name} cannot be analysed, since {unfit}."
+                continue
+            found: Field | str
+            try:
+                found = _describe(variable, placer, member_dim, hints, name in helpers)
+            except InputError as refusal:
+                found = str(refusal)
+            yield name, name not in helpers and bool(_lengths(variable, file, member_dim)), found
+
+
+def _compare_directions(dataset: Dataset, grid: Dataset) -> None:
+    """A grid file whose axis runs the other way would put every value and mask in the wrong place."""
+    for name in dataset.dimensions:
+        pair = [
+            file[name] for file in (dataset, grid) if name in file.variables and netcdf.is_numeric(file[name])
+        ]
+        if len(pair) == 2 and pair[0].ndim == 1 and pair[0].shape == pair[1].shape:
+            own, theirs = (netcdf.read_values(variable) for variable in pair)
+            if conventions.horizontal_role(pair[0]) == "lon":
+                own, theirs = own % 360, theirs % 360
+            if not np.allclose(own, theirs) and np.allclose(np.sort(own), np.sort(theirs)):
+                raise InputError(
+                    f"{netcdf.place(pair[1])} runs in another order than in {dataset.filepath()}. "
+                    "Give a grid file that is stored as the members are."
+                )
+
+
+def _check_grid_is_used(grid: Dataset, fields: Sequence[Field], warn: Callable[[str], None]) -> None:
+    masked = any(field.mask and field.mask.path == Path(grid.filepath()) for field in fields)
+    remedy = "Dimensions are matched by name. Name its variables under [ensemble] in a job file"
+    if not masked and all(coordinate.in_members for field in fields for coordinate in field.coordinates):
+        raise InputError(
+            f"The grid file {grid.filepath()} has no coordinate or mask that fits a variable of the members. "
+            f'{remedy}, as coordinates.VARIABLE = {{ lon = "NAME", lat = "NAME", mask = "NAME" }}.'
+        )
+    if not masked and (masks := [name for name in grid.variables if conventions.is_mask(grid[name])]):
+        warn(
+            f"{masks[0]} in {grid.filepath()} fits no variable, so nothing is masked. "
+            f'{remedy}, as coordinates.VARIABLE = {{ mask = "{masks[0]}" }}.'
+        )
 
 
 def _helpers(dataset: Dataset, hints: Hints) -> set[str]:
@@ -119,7 +179,7 @@ def _helpers(dataset: Dataset, hints: Hints) -> set[str]:
     return names
 
 
-def _unfit(variable: Variable, file: MemberFile, member_dim: str | None) -> str:
+def _unfit(variable: Variable, member_dim: str | None) -> str:
     if not netcdf.is_numeric(variable):
         return "it does not hold numbers"
     if variable.dtype.kind != "f" and not {"scale_factor", "add_offset"}.intersection(variable.ncattrs()):

@@ -7,9 +7,10 @@ from parsmenkf.formats.netcdf import Variable, text_attribute
 
 _DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
 _STANDARD = {"lon": "longitude", "lat": "latitude"}
+_WHERE = r"(_[a-z]|_?(rho|psi|2d|cent(er|re)|cell|edge|vertex|[hqtuvc]))?"  # in a staggered cell
 _NAMES = {
-    "lon": r"(nav_|geo|grid_|[xtuv])?(lons?|long|longitude)(_\w+|[hqtuvc]|cell|edge|vertex)?|glam[tuvf]",
-    "lat": r"(nav_|geo|grid_|[xtuv])?(lats?|latitude)(_\w+|[hqtuvc]|cell|edge|vertex)?|gphi[tuvf]",
+    "lon": rf"(nav_|geo|grid_|[xtuv])?(lons?|long|longitude){_WHERE}|glam[tuvf]",
+    "lat": rf"(nav_|geo|grid_|[xtuv])?(lats?|latitude){_WHERE}|gphi[tuvf]",
 }
 _VERTICAL = (
     r"z[a-z]?(_\w+)?|n?lev(el)?s?(_\w+)?|[ip]lev|zlev|layers?|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?(_\w+)?"
@@ -43,6 +44,10 @@ def is_member_name(name: str) -> bool:
 
 def in_radians(variable: Variable) -> bool:
     return says(r"rad(ians?)?", text_attribute(variable, "units"))
+
+
+def is_position_name(name: str) -> bool:
+    return any(says(pattern, name) for pattern in _NAMES.values())
 
 
 def horizontal_role(variable: Variable) -> str:

@@ -31,7 +31,7 @@ class Horizontal:
     dims: tuple[str, ...]
     size: int
     grid: Grid
-    coordinates: tuple[Coordinate, ...]  # none where only indices place the values
+    coordinates: tuple[Coordinate, ...]  # one for each axis, or none where indices place the values
     upright: bool = False  # the one axis of a column model, so an observation's level is its position
 
     @property

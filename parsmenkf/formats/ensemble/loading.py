@@ -1,7 +1,6 @@
 """From the members' files into the ranks' stores."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -108,9 +107,10 @@ def _agrees(dataset: Dataset, file: MemberFile, coordinate: Coordinate) -> bool:
     unit = coordinate.attributes.get("units", "")
     if values.size != coordinate.values.size:
         return False
-    values = values.reshape(coordinate.values.shape) * (
-        units.factor(netcdf.text_attribute(variable, "units"), unit) or 1
-    )
+    values = values.reshape(coordinate.values.shape)
+    values *= units.factor(netcdf.text_attribute(variable, "units"), unit) or 1
+    if (values == coordinate.values).all():
+        return True
     rounding = 2.4e-7 * np.nanmax(np.abs(coordinate.values), initial=0)  # one may be float32 and one float64
     return bool(np.allclose(values, coordinate.values, rtol=0, atol=rounding, equal_nan=True))
 
@@ -119,7 +119,7 @@ def _apply_mask(field: Field, layout: Layout, missing: Mask) -> None:
     mask, lengths = field.mask, field.row_lengths
     assert mask is not None
     target = missing[layout.rows(field)].reshape(tuple(lengths.values()))
-    with netcdf.open_dataset(Path(mask.path)) as dataset:
+    with netcdf.open_dataset(mask.path) as dataset:
         variable = dataset[mask.name]
         region = tuple(slice(0, n if dim else 1) for dim, n in zip(mask.dims, variable.shape, strict=True))
         dims = [dim for dim in mask.dims if dim in lengths]

@@ -1,6 +1,8 @@
 """Which files hold which members: one file each, one folder each, or a member dimension."""
 
+import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,10 +10,11 @@ from pathlib import Path
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble import conventions
 from parsmenkf.formats.ensemble.records import Record, choose_record
-from parsmenkf.formats.netcdf import Dataset, is_netcdf, open_dataset, text_attribute
+from parsmenkf.formats.netcdf import Dataset, is_netcdf, open_dataset, refuse_links, text_attribute
 from parsmenkf.formats.paths import below_common_folder, expand, natural_order
 
 _MOST_MEMBERS = 10**6
+_NUMBERED_MEMBER = r".*(mem(ber)?|ens)[-_.]?\d+.*"
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,17 @@ def find_members(
             counts.append(_count(dataset, path, member_dim))
             records.append(choose_record(dataset, path, member_dim, when))
             contents.append(_contents(dataset, member_dim))
+            is_hdf5 = dataset.disk_format == "HDF5"
+        if is_hdf5:
+            refuse_links(path)
     parts = _parts(paths, contents, member_dim)
+    for path, fields, part in zip(paths, contents, parts, strict=True):
+        if extra := fields - contents[first := parts.index(part)]:
+            warn(
+                f"{path} holds {', '.join(sorted(extra))}, but {paths[first]} does not, so that is left "
+                "alone. Check that the first member is complete."
+            )
+            break
 
     files, totals, relatives = [], dict.fromkeys(parts, 0), below_common_folder(paths)
     for path, relative, part, count, record in zip(paths, relatives, parts, counts, records, strict=True):
@@ -101,7 +114,9 @@ def find_members(
 
 
 def _usual_member_dim(dataset: Dataset) -> str | None:
-    for name, dimension in dataset.dimensions.items():
+    largest = max(dataset.variables.values(), key=lambda variable: math.prod(variable.shape), default=None)
+    for name in () if largest is None else largest.dimensions:
+        dimension = dataset.dimensions[name]
         standard = text_attribute(dataset[name], "standard_name") if name in dataset.variables else ""
         if len(dimension) > 1 and (conventions.is_member_name(name) or standard == "realization"):
             return str(name)
@@ -146,28 +161,46 @@ def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:
 
 
 def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim: str | None) -> list[int]:
-    """Number the kinds of file. Files that are mostly of the same fields belong to different members."""
+    """Number the kinds of file. A member has one file of each kind."""
+    folders: dict[Path, list[str]] = {}
+    for path in paths:
+        folders.setdefault(path.parent, []).append(path.name)
+    names = folders[paths[0].parent]
+    if member_dim is None and len(folders) > 1 and len(names) > 1:
+        own = {kind for path, kind in zip(paths, contents, strict=True) if path.parent == paths[0].parent}
+        if len(own) == len(names) and all(sorted(other) == sorted(names) for other in folders.values()):
+            return [names.index(path.name) for path in paths]
+        numbered = [conventions.says(_NUMBERED_MEMBER, name) for name in (paths[0].parent.name, *names)]
+        if len(own) < len(names) and numbered[0] and not any(numbered[1:]):
+            raise InputError(
+                f"The member in {paths[0].parent} has several files with the same variables, among "
+                f"{', '.join(names[:5])}. Name one date's file with a pattern. Join tiles into one file."
+            )
+
     kinds: list[frozenset[str]] = []
     parts = []
-    for names in contents:
-        alike = [2 * len(kind & names) > min(len(kind), len(names)) or kind == names for kind in kinds]
+    for fields in contents:
+        alike = [2 * len(kind & fields) > min(len(kind), len(fields)) or kind == fields for kind in kinds]
         parts.append(alike.index(True) if any(alike) else len(kinds))
-        kinds += [] if any(alike) else [names]
-    if len(kinds) > 1 and member_dim is None:
-        # Only a folder says for certain which files make one member.
-        folders = [
-            [p.parent for p, part in zip(paths, parts, strict=True) if part == k] for k in range(len(kinds))
-        ]
-        if all(len(set(own)) < len(own) for own in folders[:1]) or len({p.parent for p in paths}) == 1:
-            return [0] * len(paths)
-        for part, own in enumerate(folders):
-            if own != folders[0]:
-                odd = sorted(set(own) ^ set(folders[0])) or own
-                raise InputError(
-                    f"The member in {odd[0]} does not have the same files and variables as the others: "
-                    f"compare {paths[parts.index(part)]} with {paths[0]}. Complete it, or leave it out."
-                )
+        kinds += [] if any(alike) else [fields]
+    if member_dim is None and len(kinds) > 1:
+        _check_pairing(
+            [[p for p, part in zip(paths, parts, strict=True) if part == k] for k in range(len(kinds))]
+        )
     return parts
+
+
+def _check_pairing(kinds: Sequence[Sequence[Path]]) -> None:
+    """The files of one member must share a folder, or else the numbers in their names."""
+    by_folder = len({path.parent for path in kinds[0]}) == len(kinds[0]) > 1
+    owners = [[p.parent if by_folder else re.findall("[0-9]+", p.stem) for p in paths] for paths in kinds]
+    for paths, own in zip(kinds, owners, strict=True):
+        if own != owners[0]:
+            raise InputError(
+                f"{paths[0]} and {kinds[0][0]} hold different variables, and {len(paths)} files of the one "
+                f"kind do not pair off by folder or number with {len(kinds[0])} of the other. Every member "
+                "needs the same variables. Add what is lacking, or leave that member out."
+            )
 
 
 def _labels(files: Sequence[MemberFile], member_dim: str | None) -> tuple[str, ...]:

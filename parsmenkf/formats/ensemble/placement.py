@@ -1,8 +1,10 @@
 """Where a field's values lie: its coordinates, from the member's file, the grid file or the job file."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,10 @@ from parsmenkf.formats.ensemble import conventions
 from parsmenkf.formats.ensemble.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.formats.ensemble.members import MemberFile
 from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
-from parsmenkf.observing.curvilinear import Curvilinear
-from parsmenkf.observing.grids import Grid, Rectilinear
-from parsmenkf.observing.scattered import Scattered
+from parsmenkf.observing.choice import grid_through
+from parsmenkf.observing.grids import Rectilinear
 from parsmenkf.observing.stencils import Axis
 
-_LONE_DEGREES = 0.5  # how far an observation may lie from a grid's only longitude or latitude
 _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
 
 
@@ -30,11 +30,19 @@ class _Candidate:
     dims: tuple[str | None, ...]  # None for time, members, and a length of 1 that the field lacks
     in_members: bool
 
-    @property
+    @cached_property
     def name(self) -> str:
         return str(self.variable.name)
 
-    @property
+    @cached_property
+    def role(self) -> str:
+        return conventions.horizontal_role(self.variable)
+
+    @cached_property
+    def is_mask(self) -> bool:
+        return conventions.is_mask(self.variable)
+
+    @cached_property
     def own_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.dims if dim is not None)
 
@@ -54,6 +62,7 @@ class Placer:
         self._member_dim = member_dim
         self._coordinates: dict[Any, Coordinate] = {}
         self._horizontals: dict[Any, Horizontal] = {}
+        self._fitting: dict[Any, list[_Candidate]] = {}
 
     def place(
         self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str]
@@ -94,7 +103,7 @@ class Placer:
         masks = [
             c
             for c in self._candidates(lengths)
-            if on and conventions.is_mask(c.variable) and set(c.own_dims) >= set(on.dims)
+            if on and c.is_mask and set(c.own_dims) >= set(on.dims)
             # Atmosphere and land models keep a mask beside their fields too, and need the values under it.
             if not c.in_members or conventions.says("mask_(rho|u|v|psi)", c.name)
         ]
@@ -115,16 +124,24 @@ class Placer:
 
     def _as_mask(self, found: _Candidate, zero_is_land: bool) -> LandMask:
         netcdf.check_size(found.variable)
-        return LandMask(found.variable.group().filepath(), found.name, found.dims, zero_is_land)
+        return LandMask(Path(found.variable.group().filepath()), found.name, found.dims, zero_is_land)
 
-    def _candidates(self, lengths: Mapping[str, int]) -> Iterator[_Candidate]:
+    def _candidates(self, lengths: Mapping[str, int]) -> list[_Candidate]:
         """Those of the grid file come last, and replace any of the same name."""
-        for dataset in (self.dataset, self.grid):
-            for variable in dataset.variables.values() if dataset is not None else ():
-                if netcdf.is_numeric(variable) and (dims := self._fit(variable, lengths)) is not None:
-                    yield _Candidate(variable, dims, dataset is self.dataset)
+        if (key := tuple(lengths.items())) not in self._fitting:
+            self._fitting[key] = [
+                _Candidate(variable, dims, dataset is self.dataset)
+                for dataset in (self.dataset, self.grid)
+                if dataset is not None
+                for variable in dataset.variables.values()
+                if netcdf.is_numeric(variable) and (dims := self._fit(variable, lengths)) is not None
+            ]
+        return self._fitting[key]
 
-    def _fit(self, variable: Variable, lengths: Mapping[str, int]) -> tuple[str | None, ...] | None:
+    def _fit(
+        self, variable: Variable, lengths: Mapping[str, int], spare: Sequence[str] = ()
+    ) -> tuple[str | None, ...] | None:
+        """Of `spare` dimensions that the field lacks, as of members and time, one index is taken."""
         dims: list[str | None] = []
         for dim, length in zip(variable.dimensions, variable.shape, strict=True):
             if dim in lengths and lengths[dim] == length:
@@ -132,7 +149,7 @@ class Placer:
             elif (
                 dim not in lengths
                 and length
-                and (length == 1 or dim in (self._member_dim, *self.file.record.index))
+                and (length == 1 or dim in (self._member_dim, *self.file.record.index, *spare))
             ):
                 dims.append(None)
             else:
@@ -150,7 +167,9 @@ class Placer:
                 f"{suggest(name, known)}"
             )
         variable = holder[name]
-        dims = self._fit(variable, lengths)
+        flat = role in ("mask", "land") and sum(length > 1 for length in lengths.values()) <= 2
+        levels = [dim for dim in variable.dimensions if flat and conventions.is_vertical_name(dim)]
+        dims = self._fit(variable, lengths, levels)  # a surface field takes the top of a layered mask
         by_length = {length: dim for dim, length in lengths.items()}
         sizes = [length for length in variable.shape if length > 1]
         distinct = all(list(lengths.values()).count(n) == 1 == sizes.count(n) for n in sizes)
@@ -174,12 +193,13 @@ class Placer:
             own_axis = c.own_dims == (c.name,)
             if role in ("x", "y"):
                 return c.name in listed, own_axis, c.name == role
-            return len(c.own_dims) == 2, c.name in listed, own_axis, not c.in_members
+            meant = c.name in listed or not c.in_members or conventions.is_position_name(c.name)
+            return len(c.own_dims) == 2 and meant, c.name in listed, own_axis, not c.in_members
 
         found = [
             c
             for c in candidates.values()
-            if 0 < len(c.own_dims) <= 2 and conventions.horizontal_role(c.variable) == role
+            if 0 < len(c.own_dims) <= 2 and c.role == role
             # A short name alone does not make a field a coordinate.
             if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
         ]
@@ -213,7 +233,8 @@ class Placer:
     def _axis(self, found: _Candidate, repeats: bool = False) -> Coordinate:
         coordinate = self._read(found)
         values = coordinate.values.ravel()
-        if not np.isfinite(values).all() or (not repeats and len(np.unique(values)) < len(values)):
+        distinct = repeats or (values[1:] > values[:-1]).all() or len(np.unique(values)) == len(values)
+        if not (distinct and np.isfinite(values).all()):
             raise InputError(
                 f"{netcdf.place(found.variable)} is a coordinate, but has missing or repeated values. "
                 "Correct it, or give the coordinates in a --grid file."
@@ -252,7 +273,7 @@ class Placer:
                     f"{netcdf.place(pair[1].variable)} goes beyond 90 degrees, so it is no latitude. "
                     "Correct it."
                 )
-        grid = _grid(x, y, sphere, max(c.precision for c in coordinates))
+        grid = grid_through(x, y, sphere, max(c.precision for c in coordinates))
         self._horizontals[key] = Horizontal(roles, dims, math.prod(shape), grid, coordinates)
         return self._horizontals[key]
 
@@ -268,9 +289,7 @@ class Placer:
         found = {
             dim: candidates[dim] for dim in dims if dim in candidates and candidates[dim].own_dims == (dim,)
         }
-        roles = {
-            dim: (names or {}).get(dim) or conventions.horizontal_role(c.variable) for dim, c in found.items()
-        }
+        roles = {dim: (names or {}).get(dim) or c.role for dim, c in found.items()}
         dims = [dim for dim in found if roles[dim]] or list(found) or dims
         if not 0 < len(dims) <= 3:
             return None
@@ -293,9 +312,8 @@ class Placer:
             ordered = sorted(axes)
             grid = Rectilinear(tuple(axes[label] for label in ordered), tuple(map(ordered.index, labels)))
             size = math.prod(lengths[dim] for dim in dims)
-            self._horizontals[key] = Horizontal(
-                tuple(ordered), tuple(dims), size, grid, tuple(coordinates.values()), upright
-            )
+            own = tuple(coordinates[dims[labels.index(label)]] for label in ordered if found)
+            self._horizontals[key] = Horizontal(tuple(ordered), tuple(dims), size, grid, own, upright)
         return self._horizontals[key]
 
     def _vertical(
@@ -343,23 +361,3 @@ def _on(coordinate: Coordinate, dims: tuple[str, ...]) -> Any:
     """Return a coordinate's values with an axis for each of `dims`, in their order."""
     values = coordinate.values.transpose([coordinate.dims.index(d) for d in dims if d in coordinate.dims])
     return values[tuple(slice(None) if dim in coordinate.dims else None for dim in dims)]
-
-
-def _grid(x: Any, y: Any, sphere: bool, precision: float) -> Grid:
-    """Choose the simplest kind of grid that has these coordinates at its locations."""
-    if x.size == 1:
-        x, y = x.reshape(1, 1), y.reshape(1, 1)
-    for order, (xs, ys) in (((1, 0), (x, y)), ((0, 1), (x.T, y.T))) if x.ndim == 2 else ():
-        if (xs == xs[:1]).all() and (ys == ys[:, :1]).all() and len(np.unique(ys[:, 0])) == len(ys):
-            if sphere:
-                latitude = Axis(np.clip(ys[:, 0], -90, 90), precision, margin=_LONE_DEGREES)
-                return Rectilinear(
-                    (Axis.longitude(xs[0].copy(), precision, _LONE_DEGREES), latitude), order, True
-                )
-            if len(np.unique(xs[0])) == len(xs[0]):
-                return Rectilinear((Axis(xs[0].copy(), precision), Axis(ys[:, 0].copy(), precision)), order)
-    nodes = np.stack([x, np.clip(y, -90, 90) if sphere else y], axis=-1)
-    nodes[~np.isfinite(nodes).all(axis=-1)] = np.nan
-    if x.ndim == 2 and min(x.shape) > 1:
-        return Curvilinear(nodes, sphere, precision)
-    return Scattered(nodes.reshape(-1, 2), sphere, precision)

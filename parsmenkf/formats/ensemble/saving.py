@@ -46,9 +46,14 @@ def save(team: Team, analysis: Analysis, owners: Blocks, store: MemberStore, fol
     def own(members: slice, rows: Rows) -> Array:
         return store.T[slice(members.start - first, members.stop - first), rows]
 
-    def gather(request: tuple[slice, Rows]) -> Array:
-        block = store.T[owners.overlap(team.rank, request[0]), request[1]]
-        return team.deliver([block, *[block[:0]] * (team.size - 1)])
+    def share(members: slice, rows: Rows) -> list[Array]:
+        block = store.T[owners.overlap(team.rank, members), rows]
+        return [block, *[block[:0]] * (team.size - 1)]
+
+    def gather(members: slice, rows: Rows) -> Array:
+        sends = share(members, rows)  # before the others are asked, since it may fail
+        team.broadcast((members, rows))
+        return team.deliver(sends)
 
     repacked: set[str] = set()
     writers = [{owners.owner(member) for member in file.members} for file in analysis.members.files]
@@ -63,16 +68,14 @@ def save(team: Team, analysis: Analysis, owners: Blocks, store: MemberStore, fol
         try:
             for file, ranks in zip(analysis.members.files, writers, strict=True):
                 if len(ranks) > 1:
-                    repacked |= _write_file(
-                        file, analysis, lambda *piece: gather(team.broadcast(piece)), folder
-                    )
+                    repacked |= _write_file(file, analysis, gather, folder)
         except Exception as error:
             failure = error
         team.broadcast(None)
     else:
         request: tuple[slice, Rows] | None
         while (request := team.broadcast(None)) is not None:
-            gather(request)
+            team.deliver(share(*request))
     with team.together():
         if failure is not None:
             raise failure

@@ -28,8 +28,9 @@ _KINDS = {
 class Statistics:
     """Takes the prior's moments and then the posterior's, in boxes of a field's row dimensions."""
 
-    def __init__(self, dataset: Dataset, path: Path) -> None:
+    def __init__(self, dataset: Dataset, path: Path, fields: Sequence[Field]) -> None:
         self._dataset, self._path = dataset, path
+        self._field_names = {field.name for field in fields}
         self._coordinates: dict[str, tuple[tuple[str, ...], Coordinate]] = {}
 
     def add_prior(self, field: Field, box: Mapping[str, slice], mean: Array, spread: Array) -> None:
@@ -48,12 +49,16 @@ class Statistics:
         names = [self._coordinate(c, tuple(dims[dim] for dim in c.dims)) for c in field.coordinates]
         for kind, meaning in _KINDS.items():
             variable = self._dataset.createVariable(
-                f"{field.name}_{kind}", "f8", tuple(dims.values()), fill_value=np.nan
+                self._name(field, kind), "f8", tuple(dims.values()), fill_value=np.nan
             )
             variable.set_auto_maskandscale(False)
             described = {"long_name": f"{field.attributes.get('long_name', field.name)}: {meaning}"}
             described |= {"units": field.units, "coordinates": " ".join(names)}
             variable.setncatts({name: text for name, text in described.items() if text})
+
+    def _name(self, field: Field, kind: str) -> str:
+        taken = kind == "prior_spread" and f"{field.name}_prior" in self._field_names
+        return f"{field.name}_{kind}" + "_" * taken
 
     def _dimension(self, name: str, length: int) -> str:
         """A member's several files may use one name for different things."""
@@ -83,7 +88,7 @@ class Statistics:
             for kind, values in columns.items():
                 block = values.reshape([part.stop - part.start for part in box.values()]).transpose(order)
                 block = block.reshape([part.stop - part.start for part in index])
-                netcdf.write_raw(self._dataset[f"{field.name}_{kind}"], index, block)
+                netcdf.write_raw(self._dataset[self._name(field, kind)], index, block)
 
 
 def _index(field: Field, box: Mapping[str, slice]) -> tuple[slice, ...]:
@@ -100,7 +105,7 @@ def statistics_file(folder: Path, fields: Sequence[Field], facts: Mapping[str, A
                 reserve(probe.fileno(), 8 * len(_KINDS) * sum(field.size for field in fields) + 2**16)
             dataset = netcdf.open_raw(temporary, "w", format="NETCDF4")
         try:
-            statistics = Statistics(dataset, path)
+            statistics = Statistics(dataset, path, fields)
             with writing(path, folder):
                 dataset.set_fill_off()
                 dataset.setncatts(

@@ -103,7 +103,7 @@ def analyse_files(
         if written:
             columns |= _posterior_columns(state.like(observations.operator.predict(store)))
             record = statistics.add_posterior if statistics else None
-            after = _survey(state, Layout(written), missing, written, record, "spread")
+            after = _survey(state, layout, missing, written, record, "spread")
             variables = {name: variables[name] | after[name] for name in after}
             analysis = Analysis(members, layout, written, missing, ensemble.limits)
             for name in save(team, analysis, owners, store, folder / MEMBERS):

@@ -34,7 +34,9 @@ def open_ensemble(
     with team.together():
         if team.is_root:
             members = find_members(paths, settings.member_dim, settings.time, listener.warn)
-            catalog = read_catalog(members, Path(settings.grid) if settings.grid else None, hints)
+            catalog = read_catalog(
+                members, Path(settings.grid) if settings.grid else None, hints, listener.warn
+            )
             fields = catalog.analysed(settings.variables)
             if settings.radius is not None:
                 fields = localizable(fields, catalog, settings, listener.warn)

@@ -39,6 +39,13 @@ def find_groups(
 ) -> list[Group]:
     """Check all that can be checked without the members' values. `predicted` rows need no field."""
     map_to_state(table, catalog.standard_names)
+    for alias, axis in catalog.aliases.items():
+        if alias in table.position:
+            own = table.position.pop(alias)
+            given = table.position.get(axis, own)
+            table.position[axis] = np.where(np.isnan(given), own, given)
+    if catalog.axes == ("lon", "lat") and "lat" in table.position:
+        table.reject(np.abs(table.position["lat"]) > 90, OUTSIDE_GRID)
     wanted = table.used
     wanted[predicted] = False
     groups = []
@@ -87,7 +94,10 @@ def positions(table: ObservationTable, rows: Indices, catalog: Catalog) -> Array
         if axis in table.position or upright:
             points[:, column] = table.position.get(axis, table.level)[rows]
     if (unknown := np.isnan(points).any(axis=1)).any():
-        remedy = "Add those columns, or map or set them under [[observations]] in a job file."
+        remedy = (
+            "Add those columns, or map or set them under [[observations]] in a job file. There, "
+            'coordinates.VARIABLE = { x = "NAME", y = "NAME" } under [ensemble] chooses other axes.'
+        )
         if "lon" in table.position and "lon" not in catalog.axes:
             remedy = (
                 f"{catalog.path} has no longitude and latitude. Give a --grid file that has them, or name "

@@ -43,6 +43,7 @@ def needed_bytes(team: Team, settings: Settings, layout: Layout, n_obs: int, n_m
         own += _PER_LOCATION * sum(grid.size for grid in grids)
     if team.is_root:
         searched = sum(grid.size for grid in grids if not isinstance(grid.grid, Rectilinear))
+        own += 16 * sum(grid.size for grid in grids if len(grid.dims) == 1)  # a sorted copy of the axis
         own += _PER_OBSERVATION_ON_ROOT * n_obs + _PER_CELL_SEARCHED * searched
     return _resident() + _LIBRARIES + own + files + working_bytes(settings, n_obs, n_members, team.size)
 

@@ -89,6 +89,25 @@ def test_that_staggered_plane_grids_share_the_columns_x_and_y(tmp_path):
     assert_allclose(observed(tmp_path, variables, [(54, 4)], "x,y").column("prior_mean"), [454])
 
 
+@pytest.mark.parametrize(
+    "axes", [{"x": ("x", LON, EAST), "y": ("y", LAT, NORTH)}, {"xc": ("xc", LON), "yc": ("yc", LAT)}]
+)
+def test_that_observations_may_use_the_files_own_names_for_the_axes(tmp_path, axes):
+    x, y = axes
+    result = observed(
+        tmp_path, lambda k: {**axes, "t": (f"{y} {x}", sloping(k, X, Y))}, [(23, 4)], f"{x},{y}"
+    )
+    assert_allclose(result.column("prior_mean"), [423])
+
+
+def test_that_a_field_with_a_name_or_unit_like_a_coordinates_is_not_taken_for_one(tmp_path):
+    def variables(k):
+        others = {"lat_flux": ("lat lon", PRIOR[k]), "heading": ("lat lon", PRIOR[k], NORTH)}
+        return {**lon_lat(), **others, "t": ("lat lon", sloping(k, X, Y))}
+
+    assert_allclose(observed(tmp_path, variables, [(23, 4)]).column("prior_mean"), [423])
+
+
 def test_that_an_unstructured_mesh_and_a_grid_of_bare_indices_are_interpolated(tmp_path):
     x, y = BENT_X.ravel(), BENT_Y.ravel()
     mesh = observed(
@@ -118,6 +137,7 @@ LAND = (X == 20) & (Y == 0)
         ({"landmask": ("j i", LAND * 1, {"flag_values": [0, 1], "flag_meanings": "sea land"})}, ""),
         ({"kmt": ("ny nx", 30 - 30 * LAND)}, ', mask = "kmt"'),
         ({"lsm": ("j i", LAND * 1)}, ', land = "lsm"'),
+        ({"tmask": ("z j i", [1 - LAND, 0 * LAND])}, ', mask = "tmask"'),
     ],
 )
 def test_that_a_grid_files_mask_keeps_land_out_of_the_analysis(tmp_path, masks, named):

@@ -64,6 +64,20 @@ def test_that_a_folder_may_hold_a_members_several_files(tmp_path, pattern):
     assert_allclose(result.members("ice", "mem?/ice.nc").mean(axis=0), expected(OTHER))
 
 
+def test_that_a_members_files_may_share_a_number_instead(tmp_path):
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])}, "ocean{}.nc")
+    write_members(tmp_path, lambda k: {**lon_lat(), "t_prior": ("lat lon", OTHER[k])}, "ice{}.nc")
+    result = run(tmp_path, str(tmp_path / "prior"))
+    assert_allclose(result.members("t_prior", "ice*").mean(axis=0), expected(OTHER))
+
+
+def test_that_a_variable_that_the_first_member_lacks_earns_a_warning(tmp_path):
+    def variables(k):
+        return {**lon_lat(), "t": ("lat lon", PRIOR[k]), **({"s": ("lat lon", OTHER[k])} if k else {})}
+
+    assert run(tmp_path, write_members(tmp_path, variables)).warned("mem2.nc holds s")
+
+
 def test_that_one_folder_of_members_may_hold_the_grid_file_too(tmp_path):
     write_members(tmp_path, lambda k: {"t": ("lat lon", PRIOR[k])})
     grid = write_nc(tmp_path / "prior/grid.nc", lon_lat())

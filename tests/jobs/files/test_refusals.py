@@ -3,6 +3,7 @@
 import fcntl
 import os
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -76,6 +77,25 @@ def inflate_header(path):
         dataset.createVariable("t", "f4", ("lat", "lon"), chunksizes=[10, 10])
 
 
+def link(path):
+    with h5py.File(path, "r+") as file:
+        del file["t"]
+        layout = h5py.VirtualLayout((4, 5), "f8")
+        layout[:] = h5py.VirtualSource(str(path.with_name("mem1.nc")), "t", (4, 5))
+        file.create_virtual_dataset("t", layout)
+
+
+def two_dates(path):
+    for day in ("01", "02"):
+        write_members(
+            path.parents[1], lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])}, f"mem{{}}/{day}.nc"
+        )
+
+
+def grid_of(variables):
+    return lambda path: write_nc(path.parents[1] / "grid.nc", variables)
+
+
 def beside(name, text):
     return lambda path: (path.parent.parent / name).write_text(text)
 
@@ -107,7 +127,21 @@ case(
     "shape", r"mem4\.nc: t has the dimensions", last={"lat": ("lat", LAT[:3]), "t": ("lat lon", PRIOR[3, :3])}
 )
 case("other grid", r"mem4\.nc: the coordinate lat differs", last={"lat": ("lat", LAT[::-1], NORTH)})
-case("lacks a variable", r"mem4\.nc has no variable t", last={"t": None, "s": T["t"]})
+case("other variables", r"mem4\.nc and .*mem1\.nc hold different variables", last={"t": None, "s": T["t"]})
+case("lacks a variable", r"mem4\.nc has no variable s", every=lambda k: {"s": T["t"]}, last={"s": None})
+case("values elsewhere", r"mem4\.nc keeps t in another file", change=link)
+case(
+    "two dates a folder", "several files with the same variables", change=two_dates, ensemble="{}/prior/mem*/"
+)
+case(
+    "idle grid",
+    "has no coordinate or mask that fits",
+    change=grid_of({"mask": ("j i", X)}),
+    grid="{}/grid.nc",
+)
+case(
+    "grid upside down", "lat runs in another order", change=grid_of(lon_lat(lat=LAT[::-1])), grid="{}/grid.nc"
+)
 case("units of a member", r"mem4\.nc: t is in 'degC'", last={"t": (*T["t"], {"units": "degC"})})
 case("infinite", "infinite.*member mem4", last={"t": ("lat lon", np.where(X == 20, np.inf, PRIOR[3]))})
 case("all missing", "No cell of t.*mem4", last={"t": ("lat lon", PRIOR[3] * np.nan)})
@@ -155,7 +189,7 @@ case(
 case(
     "mask of unknown sense",
     "whether its zeros are land or sea",
-    change=lambda path: write_nc(path.parent.parent / "grid.nc", {"land_mask": ("lat lon", X * 0)}),
+    change=grid_of({"land_mask": ("lat lon", X * 0)}),
     grid="{}/grid.nc",
 )
 case(
