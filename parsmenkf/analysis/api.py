@@ -214,7 +214,8 @@ def _observations(
     errors = covariance_of(covariance, len(values))
     if isinstance(errors, BlockDiagonal) and method.filter not in (*GLOBAL_FILTERS, "enkf-partial"):
         raise InputError(
-            f"The filter {method.filter} cannot use a correlated covariance. Give variances, or use a global filter."
+            f"The filter {method.filter} cannot use a correlated covariance. "
+            "Give variances, or use a global filter."
         )
     if noise is not None:
         if not method.stochastic or method.draws == "ensemble":

@@ -73,7 +73,7 @@ def operator_of(given: Any, predicted: Any, n_obs: int, n_state: int, n_members:
         shape = operator.matrix.shape
     if shape != (n_obs, n_state):
         raise InputError(
-            f"operator has the shape {shape}, but {n_obs} values and {n_state} state rows need {n_obs, n_state}."
+            f"operator has shape {shape}, but {n_obs} values and {n_state} state rows need {n_obs, n_state}."
         )
     return operator
 
@@ -94,8 +94,8 @@ def covariance_of(given: Any, n_obs: int) -> Covariance:
     if not (array > 0).all():
         place = np.argmin(array > 0)
         raise InputError(
-            f"covariance{f'[{place}]' if array.ndim else ''} is {array.flat[place]:g}, but a variance must be "
-            "positive. Give the squared error, or leave the observation out."
+            f"covariance{f'[{place}]' if array.ndim else ''} is {array.flat[place]:g}, but a variance must "
+            "be positive. Give the squared error, or leave the observation out."
         )
     return Diagonal(array if array.ndim else np.full(n_obs, array))
 

@@ -39,8 +39,8 @@ def health_warnings(statistics: dict[str, float], method: Method) -> list[str]:
         )
     if method.filter == "enkf-partial" and statistics["spread_ratio"] > _GROWN:
         warnings.append(
-            f"Partial localization multiplied the spread by {statistics['spread_ratio']:.3g}, where an analysis "
-            "should shrink it. Use the filter lenkf, or a longer radius."
+            f"Partial localization multiplied the spread by {statistics['spread_ratio']:.3g}, where an "
+            "analysis should shrink it. Use the filter lenkf, or a longer radius."
         )
     # A healthy filter stays below this even with a single observation, whose ratio is chi-square.
     number = max(statistics["observations_used"], 1)

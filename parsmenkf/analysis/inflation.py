@@ -17,7 +17,7 @@ _LIMITS = (1.0, 25.0)
 
 
 def adapt(observed: Observed, outlier: float | None, state: Mapping[str, float] | None) -> dict[str, float]:
-    """Return the next state, whose "square" is lambda. `observed` is surveyed and not inflated. Collective."""
+    """Return the next state, whose "square" is lambda. `observed` is surveyed, uninflated. Collective."""
     state = state or _START
     square, variance = state["square"], state["variance"] + _DRIFT
     errors = observed.covariance.variances

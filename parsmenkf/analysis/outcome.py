@@ -7,7 +7,7 @@ from parsmenkf.kernels.arrays import Array, Mask
 
 @dataclass(frozen=True)
 class Outcome:
-    """The same on every rank, but that with a state split by rows the arrays cover a rank's own observations."""
+    """The same on every rank. But with a state split by rows, the arrays cover a rank's own observations."""
 
     prior_mean: Array  # (m,) of the predicted observations
     prior_spread: Array  # (m,) after inflation

@@ -69,7 +69,11 @@ def assimilate(
         statistics,
         inflation_state,
         health_warnings(statistics, method),
-        {"prepare": prepared - started, "apply": time.perf_counter() - prepared},
+        {
+            "observe": observed.finished - started,
+            "solve": prepared - observed.finished,
+            "apply": time.perf_counter() - prepared,
+        },
     )
 
 

@@ -53,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parsmenkf",
         description="An MPI-parallel ensemble Kalman filter. With no command it runs 'twin demo'.",
-        epilog="Exit status: 0 done, 2 bad input or settings, 75 stopped with a checkpoint, 1 other failures.",
+        epilog="Exit status: 0 done, 2 bad input or settings, 75 stopped with a checkpoint, 1 any other.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"parsmenkf {VERSION}")

@@ -47,9 +47,9 @@ def prepare_partial(
         moved = np.abs(posterior - prior).max(axis=2).ravel()
         if not (moved <= _BLOW_UP * sane * spread + 1e-14 * np.abs(prior[..., 0]).ravel()).all():
             failures.append(
-                f"Partial localization blew up: it moved values by over {_BLOW_UP * sane:.0f} times their spread. "
-                "It does so when the observations are much more precise than the ensemble and the radius is "
-                "short. Use the filter lenkf, which localizes the solve too."
+                f"Partial localization blew up: it moved values by over {_BLOW_UP * sane:.0f} times their "
+                "spread. It does so when the observations are much more precise than the ensemble and the "
+                "radius is short. Use the filter lenkf, which localizes the solve too."
             )
         return posterior, reached
 

@@ -86,7 +86,7 @@ def compile_serial() -> None:
 
 
 def _deal_observations(observed: Observed, perturbed: bool) -> tuple[list[Indices], Array, Array]:
-    """Return each rank's used observations, and this rank's whitened predictions less the values, and noise."""
+    """Return each rank's observations, and this rank's whitened predictions less the values, and noise."""
     team = observed.predicted.team
     v, d = observed.columns()
     used = np.flatnonzero(observed.used)

@@ -98,7 +98,7 @@ class Territory:
         return order if self.clustered else build_tree(points, order, self.tree.reach).labels
 
     def _deal(self, patch: Patch, cost: Cost) -> _Share:
-        """Cut the locations into slabs of equal work. A rank's slabs follow each other, so its halo is small."""
+        """Cut the locations into slabs of equal work. A rank's slabs adjoin, so that its halo is small."""
         values, count = patch.offsets.shape
         order = np.arange(count)
         if self.clustered:

@@ -18,14 +18,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 cpu_target.target_context.refresh()
 
 
-def compiled(function: Function, **options: Any) -> Function:
+def compiled(function: Function) -> Function:
     """Compile on first use, and keep the code on disk for other ranks and later jobs."""
     # numba tries the package's folder and the user's cache folder, and raises if it can write to neither.
     for _ in range(2):
         with suppress(RuntimeError):
-            return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
         numba.config.CACHE_DIR = _private_folder()
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def internal(function: Function, **options: Any) -> Function:

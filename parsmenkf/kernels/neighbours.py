@@ -155,7 +155,7 @@ def weight(a: Array, i: int, b: Array, j: int, reach: Array) -> float:
 
 @compiled
 def survey(tree: Tree, points: Array, together: int, marks: Mask) -> Indices:
-    """Mark the tree's places that may reach the points, taken `together` at a time. Return each run's count."""
+    """Mark the tree's places that may reach the points, taken `together` at a time. Count them by run."""
     found, box = np.empty(len(tree.points) + 1, np.intp), np.empty(8)
     counts = np.empty((len(points) + together - 1) // together, np.intp)
     for run in range(len(counts)):

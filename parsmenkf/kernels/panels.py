@@ -17,7 +17,6 @@ _CHUNK_VALUES = 2**18
 # Pivots come straight from the Gram matrix only while no column loses more than this factor of its squared
 # norm by cancellation. They are then orthogonal to this many rounding errors.
 _GROWTH_LIMIT = 64
-_TRIANGLE_STEP = 128
 
 
 def chunks(length: int, columns: int) -> list[slice]:
@@ -43,10 +42,16 @@ def subtract(columns: Array, coefficients: Array, pivots: Array, poll: Poll) -> 
         poll()
 
 
-def apply_panel(pivots: Array, k: Array, columns: Array, poll: Poll) -> None:
-    """Take the (c, length) columns through the levels of the (b, length) pivots."""
+def multipliers(pivots: Array, k: Array, columns: Array, poll: Poll, zeros: int = 0) -> Array:
+    """Return (K H^T G)^T for (b, length) pivots and (c, length) columns that end in so many zeros."""
+    length = columns.shape[1] - zeros
+    return inner(columns[:, :length], pivots[:, :length], poll) @ k.T
+
+
+def apply_panel(pivots: Array, k: Array, columns: Array, poll: Poll, zeros: int = 0) -> None:
+    """Take the columns through the pivots' levels."""
     if len(columns):
-        subtract(columns, inner(columns, pivots, poll) @ k.T, pivots, poll)
+        subtract(columns, multipliers(pivots, k, columns, poll, zeros), pivots, poll)
 
 
 def factor_panel(columns: Array, poll: Poll, gram: Array | None = None) -> Array:
@@ -112,7 +117,7 @@ def _safe_inverse_root(gram: Array) -> Array:
 
 def _multiply_lower(lower: Array, columns: Array, poll: Poll) -> None:
     """columns <- lower @ columns, from the last rows up, skipping most of the zeros."""
-    steps = pieces(len(columns), _TRIANGLE_STEP)[::-1]
+    steps = pieces(len(columns), max(len(columns) // 4, 24))[::-1]
     for part in chunks(columns.shape[1], len(columns)):
         for rows in steps:
             columns[rows, part] = lower[rows, : rows.stop] @ columns[: rows.stop, part]

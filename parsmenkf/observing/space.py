@@ -5,6 +5,7 @@
 A rejected observation keeps its row, as zeros, so that it does not move the others' draws.
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -34,6 +35,7 @@ class Observed:
     innovation: Array = field(init=False)
     variance: Array = field(init=False)  # of the inflated predictions
     screened: Covariance = field(init=False)
+    finished: float = field(init=False)  # when it had been read, by time.perf_counter
 
     def __post_init__(self) -> None:
         self.innovation, self.variance = np.zeros((2, len(self.values)))
@@ -99,6 +101,7 @@ class Observed:
         spread_over_threads(whiten, parts)
         d = self.innovation.copy()
         self.screened.whiten(d)
+        self.finished = time.perf_counter()
         return v, d
 
     def draws(self, members: range, rows: slice, screened: Covariance) -> Array:
@@ -143,6 +146,7 @@ class Observed:
             yield v, d, e
         predicted.sum_over_members(statistics)  # each row was filled on one rank
         self.screened = self._screen(slice(0, len(self.values)))
+        self.finished = time.perf_counter()
 
     def survey(self) -> None:
         """Fill in the statistics alone. Collective."""

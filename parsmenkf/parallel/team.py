@@ -18,6 +18,7 @@ AnyArray = NDArray[Any]
 
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
 _FIRST_NAP, _LONGEST_NAP = 1e-4, 5e-3
+_POLLS = 8  # between naps, since MPICH takes in only one message a poll
 
 
 class Pending:
@@ -40,7 +41,7 @@ class Pending:
             self._requests[0].Waitall(self._requests)
             self._requests = []
         started = time.perf_counter()
-        while not self.poll():
+        while not any(self.poll() for _ in range(_POLLS)):
             # MPI's own wait spins, which starves the ranks that have work when they share cores.
             time.sleep(min(_FIRST_NAP + (time.perf_counter() - started) / 8, _LONGEST_NAP))
 

@@ -26,7 +26,8 @@ class World:
             raise InputError(
                 f"The launcher started {started} processes, but each is alone in its own MPI job, so they "
                 "would all do the same work. The launcher and the MPI library do not match. Use the mpirun "
-                "of the library that mpi4py loads, or with srun add --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
+                "of the library that mpi4py loads, or with srun add --mpi=pmi2 (MPICH) or "
+                "--mpi=pmix (Open MPI)."
             )
 
     def fail(self, message: str, status: int, unexpected: bool) -> int:

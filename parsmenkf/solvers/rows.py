@@ -72,7 +72,7 @@ def _by_qr(team: Team, batches: Iterator[Batch], size: int, width: int) -> Compr
 
 
 def _anomaly_basis(size: int) -> Array:
-    """Return (N, N - 1) orthonormal columns that sum to zero: a reflection of the constant vector, less it."""
+    """Return (N, N - 1) orthonormal columns that sum to zero, from a Householder reflection."""
     normal = np.ones(size)
     normal[0] += np.sqrt(size)
     return (np.eye(size) - np.outer(normal, normal / (size + np.sqrt(size))))[:, 1:]

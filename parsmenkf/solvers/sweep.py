@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array, pieces
-from parsmenkf.kernels.panels import Poll, apply_panel, factor_panel, inner, panel_matrix, subtract
+from parsmenkf.kernels.panels import apply_panel, factor_panel, multipliers, panel_matrix, subtract
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Pending, Team
 from parsmenkf.solvers.problem import PANEL, Problem, Solution
@@ -97,10 +97,10 @@ class _Sweep:
             # The next owner brings its panel up to date and sends it before anything else.
             own_turn = bool(coming) and coming[0][0] == rank and coming[0][1].start == panel.levels.stop
             urgent = coming[0][1].stop - coming[0][1].start if own_turn else 0
-            apply_panel(pivots, k, later[:urgent], self._poll)
+            apply_panel(pivots, k, later[:urgent], self._poll, zeros=len(k))
             self._send_or_listen(coming, own_turn)
-            apply_panel(pivots, k, later[urgent:], self._poll)
-            self._sweep_innovations(panel.levels, panel.messages, pivots.shape[1], k)
+            apply_panel(pivots, k, later[urgent:], self._poll, zeros=len(k))
+            self._sweep_innovations(panel.levels, panel.messages, pivots.shape[1], k, zeros=len(k))
             self.under_way.popleft()
         for pending in sending:
             pending.wait()
@@ -153,11 +153,10 @@ class _Sweep:
                 messages[:, self.length :] = factor_panel(
                     messages[:, : self.height + levels.stop], self._poll
                 )
-            elif self.under_way and self.under_way[0].levels.stop < levels.start:
-                if (levels.stop - self.under_way[0].levels.stop) * self.length > _AHEAD_VALUES:
-                    return
-                messages = np.empty((size, self.length + size))
             else:
+                current = self.under_way[0].levels.stop if self.under_way else 0
+                if current < levels.start and (levels.stop - current) * self.length > _AHEAD_VALUES:
+                    return
                 messages = np.empty((size, self.length + size))
             own_turn = False
             pending = self.team.start_broadcast(messages[0], owner)
@@ -165,7 +164,9 @@ class _Sweep:
                 pending.add(self.team.start_broadcast(message, owner))
             self.under_way.append(_Panel(*coming.popleft(), messages, pending))
 
-    def _sweep_innovations(self, levels: slice, messages: Array, length: int, k: Array) -> None:
+    def _sweep_innovations(
+        self, levels: slice, messages: Array, length: int, k: Array, zeros: int = 0
+    ) -> None:
         self.gammas[levels] = np.diag(k)
         if self.tails is not None:
             self.tails[levels] = messages[:, self.height : self.length]
@@ -173,21 +174,17 @@ class _Sweep:
         if self.kept is not None:
             self.kept.append((pivots, k))
         if levels.stop < self.size or self.problem.wants_z:
-            apply_panel(pivots, k, d, poll)
-        elif len(d):
-            _finish_tails(pivots, k, d, self.height, self.has_last, poll)
+            apply_panel(pivots, k, d, poll, zeros)
+        elif len(d):  # the last panel need not form Z, but for the one column whose misfit is wanted
+            factors, top = multipliers(pivots, k, d, poll, zeros), self.height
+            subtract(d[:, top:], factors, pivots[:, top:], poll)
+            if self.has_last:
+                subtract(d[-1:, :top], factors[-1:], pivots[:, :top], poll)
 
     def _poll(self) -> None:
         if self.under_way:
-            self.under_way[-1].pending.poll() and self.under_way[0].pending.poll()
-
-
-def _finish_tails(pivots: Array, k: Array, d: Array, height: int, last_top: bool, poll: Poll) -> None:
-    """Apply the last panel without forming Z, but for the one column whose misfit is wanted."""
-    coefficients = inner(d, pivots, poll) @ k.T
-    subtract(d[:, height:], coefficients, pivots[:, height:], poll)
-    if last_top:
-        subtract(d[-1:, :height], coefficients[-1:], pivots[:, :height], poll)
+            self.under_way[0].pending.poll()
+            self.under_way[-1].pending.poll()
 
 
 def _even_pieces(length: int, most: int) -> list[slice]:
