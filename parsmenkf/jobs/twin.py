@@ -33,6 +33,8 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
             f"initial_std does nothing for {preset}, whose members are states of a long run. Leave it out."
         )
     settings = Settings(**{"seed": 0, **experiment.defaults, **flags})
+    if not 1e-100 <= (settings.obs_error or 0) <= 1e20:
+        raise InputError(f"obs_error cannot be {settings.obs_error:g}. It must be from 1e-100 to 1e20.")
     with listening() as stop, claim_output(team, "twin", settings, preset) as output:
         cycler = Cycler(output, stop, listener, {"preset": preset})
         model = experiment.make_model()
