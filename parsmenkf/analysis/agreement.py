@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.errors import InputError
+from parsmenkf.kernels.covariance import BlockGroup
 from parsmenkf.parallel.team import Team
 
 
@@ -23,7 +24,9 @@ def require_same(team: Team, arguments: Mapping[str, Any]) -> None:
 
 
 def _checksum(value: Any) -> int:
-    if is_dataclass(value):
+    if isinstance(value, BlockGroup):  # its roots were computed, and other hardware may round them otherwise
+        value = [value.starts, f"{value.roots.sum():.6e}"]
+    elif is_dataclass(value):
         value = [getattr(value, item.name) for item in fields(value)]
     elif hasattr(value, "indptr"):
         value = [value.indptr.astype(np.intp), value.indices.astype(np.intp), value.data.astype(np.float64)]

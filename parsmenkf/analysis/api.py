@@ -24,7 +24,8 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import GLOBAL_FILTERS, Method
 from parsmenkf.settings.option import options_of
-from parsmenkf.solvers.dispatch import check_room, solve_whitened
+from parsmenkf.solvers.baselines import refuse_oversized
+from parsmenkf.solvers.dispatch import solve_whitened
 from parsmenkf.solvers.problem import Columns, Problem
 
 
@@ -121,7 +122,7 @@ def analyze(
         if distributed == "members":
             h = observations.operator if isinstance(observations.operator, Select | Linear) else None
             shared |= {"The number of state rows": n_state, "values": observations.values, "operator": h}
-            shared |= {"covariance": observations.covariance.variances, "localization": geometry}
+            shared |= {"covariance": observations.covariance, "localization": geometry}
             shared |= {"bounds": limits, "model_noise": noise if noise.any() else 0}
         else:
             shared["The number of members"] = state.shape[1]
@@ -136,7 +137,7 @@ def analyze(
             method,
             Streams(seed),
             geometry=geometry,
-            bounds=limits and _as_bounds(*limits),
+            bounds=None if limits is None else _as_bounds(*limits),
             model_noise=noise if noise.any() else None,
             inflation_state=inflation_state,
         )
@@ -173,14 +174,15 @@ def solve(
             v, d = matrix(v, "v"), real_array(d, "d", keep_type=True)
             right = matrix(d[:, None] if d.ndim == 1 else d, "d", len(v))
             errors = covariance_of(covariance, len(v))
-        require_same(team, {**vars(method), "covariance": errors.variances})
+        require_same(team, {**vars(method), "covariance": errors})
         blocks = [
             Blocks(counts) for counts in zip(*team.allgather((v.shape[1], right.shape[1])), strict=True)
         ]
         size = blocks[0].total
         if not size:
             raise InputError("v has no columns. Give it at least one.")
-        check_room(team, method, len(v), max(size, blocks[1].total))
+        if solver != "sherman-morrison":
+            refuse_oversized(team, solver, len(v), max(size, blocks[1].total))
         whitened = [Columns.empty(team.rank, owners, len(v), size) for owners in blocks]
         for columns, given in zip(whitened, (v, right), strict=True):
             columns.tops[:] = given.T

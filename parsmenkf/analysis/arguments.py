@@ -161,7 +161,7 @@ def _roots(stack: Array, numbers: Indices, name: Callable[[int], str]) -> Array:
     if skew.any():
         raise InputError(f"{name(numbers[skew.argmax()])} is not symmetric. Give the whole matrix.")
     try:
-        roots = np.linalg.cholesky(stack)
+        roots = np.asarray(np.linalg.cholesky(stack), np.float64)
         # A singular matrix can pass by rounding, with a pivot that is only noise.
         if (np.einsum("bii->bi", roots) ** 2 > 2e-15 * stack.shape[1] * scale**2).all():
             return roots

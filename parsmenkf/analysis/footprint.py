@@ -10,7 +10,7 @@ def working_bytes(method: Method, n_obs: int, n_members: int, ranks: int) -> int
     own = -(-n_members // ranks)
     draws = method.stochastic
     if method.layout == "rows":
-        columns = own + 8
+        columns = own + 8.0
     elif method.filter in GLOBAL_FILTERS:
         columns = own * (2 + draws * (1.5 if ranks > 1 else 1) + 2 * (ranks > 1)) + 12
     else:  # at worst every observation is within a rank's reach

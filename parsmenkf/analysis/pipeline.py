@@ -23,8 +23,10 @@ from parsmenkf.observing.observations import Observations
 from parsmenkf.observing.space import Observed
 from parsmenkf.parallel.matrices import ByRow, Spread
 from parsmenkf.settings.method import GLOBAL_FILTERS, LOCAL_FILTERS, SERIAL_FILTERS, Method
+from parsmenkf.solvers.baselines import refuse_oversized
 
 
+@np.errstate(all="ignore")  # a result that is not finite is an error of its own
 def assimilate(
     prior: Spread,
     posterior: Spread,
@@ -43,9 +45,14 @@ def assimilate(
     `model_noise` is a standard deviation, or one for each row. A dry run stops after screening.
     """
     started = time.perf_counter()
+    if method.solver != "sherman-morrison" and not dry_run:
+        n_obs = int(prior.sum_over_rows(np.array([float(len(observations.values))]))[0])
+        refuse_oversized(prior.team, method.solver, n_obs, prior.n_members)
     if not dry_run and model_noise is not None and (not np.isscalar(model_noise) or model_noise):
-        add_noise(prior, posterior, model_noise, streams)
-        prior = posterior
+        # A caller's function may yet be refused, and must then find the ensemble unchanged.
+        noisy = posterior if observations.operator.linear else prior.like(np.empty(prior.local.shape))
+        add_noise(prior, noisy, model_noise, streams)
+        prior = noisy
     observed, inflation, inflation_state = _observe(prior, observations, method, streams, inflation_state)
     own_rows = slice(observed.predicted.first_row, observed.predicted.first_row + len(observed.values))
     update, tally = None, {"clipped": 0.0, "spread_ratio": np.nan}

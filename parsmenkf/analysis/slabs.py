@@ -1,6 +1,7 @@
 """The passes over the state, slab by slab, so that no rank holds the whole ensemble."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,23 +29,22 @@ def update_slabs(
         rows, slab = step.round_[team.rank], prior.fetch(step.round_)
         result = slab
         if len(slab):
-            with np.errstate(all="ignore"):
-                result, reached = step.apply(slab)
-                factors = np.full(len(slab), inflation)
-                if reached is not None and inflation != 1:
-                    if method.inflate_everywhere:
-                        result[~reached] = inflate(slab[~reached], factors[~reached])
-                    else:
-                        factors[~reached] = 1
-                if method.rtps:
-                    result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
-                sample = _sample(rows, prior)
-                shrinkage += _variance_ratios(slab[sample], result[sample], factors[sample])
+            result, reached = step.apply(slab)
+            factors = np.full(len(slab), inflation)
+            if reached is not None and inflation != 1:
+                if method.inflate_everywhere:
+                    result[~reached] = inflate(slab[~reached], factors[~reached])
+                else:
+                    factors[~reached] = 1
+            if method.rtps:
+                result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
+            sample = _sample(rows, prior)
+            shrinkage += _variance_ratios(slab[sample], result[sample], factors[sample])
             if first_non_finite(result) is not None:
                 update.failures.append(OVERFLOW)
             if bounds is not None:
                 low, high = (limit[:, None] for limit in bounds(rows))
-                clipped += np.count_nonzero((result < low) | (result > high))
+                clipped += int(np.count_nonzero((result < low) | (result > high)))
                 np.clip(result, low, high, out=result)
         posterior.put(step.round_, result)
     failed, clipped, total, number = team.reduce(np.array([len(update.failures), clipped, *shrinkage]))
@@ -58,7 +58,8 @@ def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> N
     blocks = max(SLAB_VALUES // (BLOCK_ROWS * max(len(prior.own_members), 1)), 1)
     for rows in pieces(prior.local.shape[0], blocks * BLOCK_ROWS):
         where = slice(prior.first_row + rows.start, prior.first_row + rows.stop)
-        noise = streams.normal("model", prior.own_members, where) * (std if np.isscalar(std) else std[rows])
+        noise = streams.normal("model", prior.own_members, where)
+        noise *= std if isinstance(std, Real) else std[rows]
         posterior.store[rows] = prior.local[rows] + noise.T
 
 

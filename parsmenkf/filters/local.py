@@ -52,7 +52,7 @@ def analyse_locations(
     settings = (nearby, KINDS.index(name), float(inflation), *inverse_root_table())
     over_clusters(lambda part: solve_locations(prior, posterior, status, points, part, *settings), order)
     posterior[:, status == UNREACHED] = prior[:, status == UNREACHED]
-    for location in np.flatnonzero(status == TOO_HARD):
+    for location in np.flatnonzero(status == TOO_HARD).tolist():
         posterior[:, location] = _by_sweep(nearby, name, inflation, prior[:, location], points, location)
     return posterior, status != UNREACHED
 
@@ -63,7 +63,7 @@ def _by_sweep(
     """Solve one location whose observations are too precise for the fast kernel."""
     room = len(nearby.tree.points) + 1
     found, rows, weights = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
-    count = in_reach(nearby.tree, points, int(location), found, rows, weights)
+    count = in_reach(nearby.tree, points, location, found, rows, weights)
     rows, roots = rows[:count], np.sqrt(weights[:count])
     noise = Noise(nearby.e[rows].T * roots) if name == "enkf" else None
     try:

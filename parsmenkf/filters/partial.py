@@ -15,7 +15,7 @@ from parsmenkf.observing.geometry import Geometry
 from parsmenkf.observing.space import Observed
 from parsmenkf.parallel.matrices import Spread
 from parsmenkf.settings.method import Method
-from parsmenkf.solvers.dispatch import check_room, solve_whitened
+from parsmenkf.solvers.dispatch import solve_whitened
 
 # Without the taper no value moves by more than |T_j| of its spreads. This many times that is a blow-up.
 _BLOW_UP = 10
@@ -25,7 +25,6 @@ def prepare_partial(
     state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
     team, size = state.team, state.n_members
-    check_room(team, method, len(observed.values), size)
     with team.root_first():
         compile_serial()
     v, d = observed.columns()

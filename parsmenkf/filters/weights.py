@@ -23,7 +23,7 @@ from parsmenkf.parallel.matrices import SLAB_VALUES, Spread
 from parsmenkf.parallel.team import Team
 from parsmenkf.parallel.threads import spread_over_threads, thread_count
 from parsmenkf.settings.method import Method
-from parsmenkf.solvers.dispatch import check_room, solve_whitened
+from parsmenkf.solvers.dispatch import solve_whitened
 from parsmenkf.solvers.problem import Columns, Problem, Solution
 from parsmenkf.solvers.rows import compress
 from parsmenkf.solvers.sweep import deal_innovations
@@ -133,7 +133,6 @@ def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method
 
 def _solve_by_columns(observed: Observed, method: Method) -> Solution:
     team = observed.predicted.team
-    check_room(team, method, observed.predicted.n_rows, observed.predicted.n_members)
     v, innovation = observed.columns()
     noise = observation_noise(observed) if method.stochastic else None
     return solve_whitened(team, pose(team, v, innovation, noise), method)

@@ -216,7 +216,7 @@ def _form_system(work: _Work, count: int, members: int) -> int:
 
 @internal
 def _prepare_root(work: _Work, size: int, table: Array, terms: Indices) -> int:
-    """Tridiagonalize, turn the right side into T^-1 Q^T times it, and factor the root's shifts."""
+    """Tridiagonalize, multiply the right side by T^-1 Q^T, and factor the root's shifts."""
     algebra.tridiagonalize(work.matrix, size, work.below, work.x)
     algebra.reflect(work.matrix, size, work.right, True)
     algebra.factor_shifted(work.matrix, size, work.below, np.zeros(1), 1, work.pivots)

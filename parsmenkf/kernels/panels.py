@@ -92,7 +92,7 @@ def invert_lower(lower: Array) -> Array:
     half = len(lower) // 2
     if len(lower) <= 32:
         # In reverse order the matrix is upper triangular, which leaves LU nothing to exchange.
-        return np.linalg.inv(lower[::-1, ::-1])[::-1, ::-1].copy()
+        return np.linalg.inv(lower[::-1, ::-1])[::-1, ::-1].astype(np.float64)
     inverse = np.zeros_like(lower)
     inverse[:half, :half] = first = invert_lower(lower[:half, :half])
     inverse[half:, half:] = second = invert_lower(lower[half:, half:])
@@ -107,7 +107,7 @@ def _safe_inverse_root(gram: Array) -> Array:
     # Centred columns sum to zero, so the last one is often all that stands in the way.
     for size in (len(gram), len(gram) - 1):
         try:
-            inverse = invert_lower(np.linalg.cholesky(scaled[:size, :size]))
+            inverse = invert_lower(np.asarray(np.linalg.cholesky(scaled[:size, :size]), np.float64))
         except np.linalg.LinAlgError:
             continue
         safe = int(np.cumprod(np.einsum("ij,ij->i", inverse, inverse) <= _GROWTH_LIMIT).sum())

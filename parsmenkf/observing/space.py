@@ -11,12 +11,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parsmenkf.errors import RunError
 from parsmenkf.kernels.anomalies import centre, variance
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Mask, count
 from parsmenkf.kernels.covariance import Covariance, concatenate, whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, ByRow, Spread
 from parsmenkf.parallel.threads import spread_over_threads
+from parsmenkf.solvers.dispatch import OVERFLOW
 from parsmenkf.solvers.problem import Columns
 from parsmenkf.solvers.rows import Batch
 
@@ -97,6 +99,8 @@ class Observed:
         residue, square = predicted.sum_over_members(sums) / size
         self.innovation = self.values - mean - residue
         self.variance = np.maximum(square - residue**2, 0) * size * self._scale**2
+        if not np.isfinite((self.variance / self.covariance.variances).sum() * size):
+            raise RunError(OVERFLOW)
         self.screened = self._screen(slice(0, v.height))
         spread_over_threads(whiten, parts)
         d = self.innovation.copy()

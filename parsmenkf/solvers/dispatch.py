@@ -5,7 +5,7 @@ import numpy as np
 from parsmenkf.errors import RunError
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.method import Method
-from parsmenkf.solvers.baselines import refuse_oversized, solve_on_root
+from parsmenkf.solvers.baselines import solve_on_root
 from parsmenkf.solvers.problem import Problem, Solution
 from parsmenkf.solvers.sweep import sweep
 
@@ -13,11 +13,6 @@ OVERFLOW = (
     "The analysis overflowed: the ensemble's spread or the innovations are too large against the observation "
     "errors. Check their units, and that the model has not blown up."
 )
-
-
-def check_room(team: Team, method: Method, n_obs: int, n_members: int) -> None:
-    if method.solver != "sherman-morrison":
-        refuse_oversized(team, method.solver, n_obs, n_members)
 
 
 def solve_whitened(team: Team, problem: Problem, method: Method) -> Solution:

@@ -32,13 +32,12 @@ class Compressed:
 def compress(team: Team, batches: Callable[[], Iterator[Batch]], size: int, perturbed: bool) -> Compressed:
     """Reduce by the Gram matrix, or read the batches once more and reduce by QR where that is not safe."""
     sums = np.zeros((size + 1, size + 1 + size * perturbed))
-    with np.errstate(all="ignore"):
-        for v, d, e in batches():
-            sums[:size, :size] += v.T @ v
-            sums[:size, size] += d @ v
-            sums[size, size] += d @ d
-            if e is not None:
-                sums[:size, size + 1 :] += v.T @ e
+    for v, d, e in batches():
+        sums[:size, :size] += v.T @ v
+        sums[:size, size] += d @ v
+        sums[size, size] += d @ d
+        if e is not None:
+            sums[:size, size + 1 :] += v.T @ e
     if not np.isfinite(team.reduce(sums)).all():
         raise RunError(OVERFLOW)
     basis = _anomaly_basis(size)

@@ -1,0 +1,12 @@
+from tests.support.launch import run_python
+
+MODULE = "from parsmenkf.kernels.compiled import compiled\n\n@compiled\ndef double(x):\n    return 2 * x\n"
+
+
+def test_that_compiled_code_is_kept_even_if_no_usual_folder_can_be_written(tmp_path):
+    (tmp_path / "loop.py").write_text(MODULE)
+    (tmp_path / "__pycache__").touch()  # a file in the way stops root too
+    (tmp_path / "temporary").mkdir()
+    env = {"XDG_CACHE_HOME": str(tmp_path / "__pycache__"), "TMPDIR": str(tmp_path / "temporary")}
+    code = "from loop import double; print(double(4), sum(double.stats.cache_hits.values()))"
+    assert [run_python("-c", code, cwd=tmp_path, env=env).stdout for _ in range(2)] == ["8 0\n", "8 1\n"]
