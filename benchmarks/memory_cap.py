@@ -21,9 +21,9 @@ from parsmenkf.settings.values import size
 MEMBERS, LEVELS = 40, 10
 # Longitudes, latitudes and observations. The radius keeps about 30 observations in reach of a location.
 CASES = {
-    "usual": (400, 212, 20_000),
-    "10 n": (1280, 664, 20_000),
-    "10 m": (400, 212, 200_000),
+    "usual": (400, 212, 10_000),
+    "10 n": (1280, 664, 10_000),
+    "10 m": (400, 212, 100_000),
 }
 IN_REACH = 30
 

@@ -24,7 +24,7 @@ from parsmenkf.formats.scratch import ScratchStore
 from parsmenkf.jobs.files.ensemble import FileEnsemble
 from parsmenkf.jobs.files.limits import ByField, RowBounds
 from parsmenkf.jobs.files.matching import OUTLIER
-from parsmenkf.jobs.files.memory import member_store, needed_bytes
+from parsmenkf.jobs.files.memory import estimate_need, member_store
 from parsmenkf.jobs.files.observer import Observer
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.arrays import Array, Mask, row_pieces
@@ -68,9 +68,9 @@ def analyse_files(
     own = owners.items(team.rank)
     observer = Observer(team, ensemble, table, settings, own, listener)
     layout = observer.layout
-    needed = needed_bytes(team, settings, layout, observer.most, len(members))
+    need = estimate_need(team, settings, layout, observer.most, len(members))
     with ExitStack() as stack:
-        store = stack.enter_context(member_store(team, settings, needed, (observer.n_rows, len(own)), folder))
+        store = stack.enter_context(member_store(team, settings, need, (observer.n_rows, len(own)), folder))
         missing = load(team, members, own, layout, store, listener.warn)
         observations, geometry = observer.complete(store, missing)
         state = ByMember(team, store, owners)

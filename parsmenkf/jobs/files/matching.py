@@ -125,9 +125,15 @@ def build_operator(
     """
     from scipy import sparse
 
+    index = np.int32 if max(len(missing), 16 * len(table)) < 2**31 else np.int64
     # Each entry: table rows, how many weights each has, and then all their state rows and weights.
     entries = [
-        (predicted, np.ones_like(predicted), layout.size + np.arange(len(predicted)), np.ones(len(predicted)))
+        (
+            predicted,
+            np.ones_like(predicted),
+            np.arange(layout.size, len(missing), dtype=index),
+            np.ones(len(predicted)),
+        )
     ]
     table.reject(predicted[missing[layout.size :]], NO_PREDICTION)
     for group in groups:
@@ -144,13 +150,19 @@ def build_operator(
             stencil = stencil.without(missing[own])
             table.reject(rows[~stencil.inside], ON_LAND)
             kept = stencil.weights != 0
-            entries.append((rows, kept.sum(axis=1), stencil.nodes[kept] + own.start, stencil.weights[kept]))
+            entries.append(
+                (
+                    rows,
+                    kept.sum(axis=1),
+                    (stencil.nodes[kept] + own.start).astype(index),
+                    stencil.weights[kept],
+                )
+            )
 
     rows, counts, columns, weights = map(np.concatenate, zip(*entries, strict=True))
     del entries
-    operator = sparse.csr_array(
-        (weights, columns, np.append(0, np.cumsum(counts))), (len(rows), len(missing))
-    )
+    starts = np.append(0, np.cumsum(counts)).astype(index)
+    operator = sparse.csr_array((weights, columns, starts), (len(rows), len(missing)))
     order = np.argsort(rows)
     operator = operator[order[table.used[rows[order]]]]
     operator.sum_duplicates()
