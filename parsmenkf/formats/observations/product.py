@@ -12,6 +12,8 @@ from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.roles import Heading
 from parsmenkf.formats.observations.table import Labels
 
+_COORDINATES = ("lon", "lat", "level", "time", "id")
+
 
 def _value_variable(variables: Mapping[str, Variable], request: Request) -> Variable:
     source = request.source
@@ -57,6 +59,8 @@ def _find_roles(value: Variable, variables: Mapping[str, Variable], request: Req
     names = list(near)
     by_name = roles.candidates([Heading.of(name) for name in names], request.axes, source)
     found = {role: near[names[at[0]]] for role, at in by_name.items() if len(at) == 1}
+    if value.name != "value":  # in a provider's file, a sigma or a type is something else
+        found = {role: v for role, v in found.items() if role in (v.name, *_COORDINATES, *request.axes)}
     if "level" in found and found["level"].name not in ("level", *listed):
         del found["level"]  # a depth that is no coordinate is likely the sea floor's
     if "error" in found and "error_variance" in found:

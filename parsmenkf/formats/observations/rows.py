@@ -15,6 +15,7 @@ _BLOCK_CELLS = 50_000
 _RULE = re.compile(r"[-=+:|`\s]*|```\w+")
 _RULE_MARKS = "-=: \t"
 _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|average):?\s*", re.IGNORECASE)
+_MARKED_ID = re.compile(r"[#%!]\d")
 _BEFORE_COMMENT = frozenset(mark[0] for mark in COMMENT_MARKS) | {" ", "\t"}
 
 
@@ -113,8 +114,26 @@ def _all_blocks(chunks: Iterator[list[str]], layout: Layout, path: Path) -> Iter
         first += len(lines)
 
 
+def _watched(chunks: Iterator[list[str]], layout: Layout, request: Request) -> Iterator[list[str]]:
+    """Pass the lines on, and warn of the first whose id, such as #12, makes it a comment."""
+    first, width = layout.skipped + 1, len(layout.headings)
+    for lines in chunks:
+        yield lines
+        for number, line in enumerate(lines, first):
+            if _MARKED_ID.match(line) and len(line.split(layout.separator)) == width:
+                request.warn(
+                    f"{request.path}, line {number} is read as a comment, like any that starts with "
+                    f"{line[0]}. If it is an observation, put its id in quotation marks."
+                )
+                yield from chunks
+                return
+        first += len(lines)
+
+
 def row_blocks(chunks: Iterator[list[str]], layout: Layout, request: Request) -> Iterator[Block]:
     """Yield at least one block. `chunks` are the lines below the header."""
+    if layout.columns.get("id") == [0]:
+        chunks = _watched(chunks, layout, request)
     blocks, width = _all_blocks(chunks, layout, request.path), len(layout.headings)
     last = next(blocks, Block([], []))
     for block in blocks:

@@ -185,6 +185,14 @@ def test_that_an_undeclared_missing_code_earns_a_warning_and_a_near_value_does_n
     assert "missing = [-999]" in warnings[0]
 
 
+def test_that_an_id_which_reads_as_a_comment_earns_a_warning(tmp_path):
+    warnings = []
+    path = save(tmp_path, 'id,variable,value,error\n"#1",t,1,1\n#2,t,2,1\n#3,t,3,1\n4,t,4,1\n')
+    assert read(path, warnings=warnings).id.tolist() == ["#1", "4"]
+    assert len(warnings) == 1
+    assert "line 3 is read as a comment" in warnings[0]
+
+
 @pytest.mark.parametrize("interruption", ["", "# note\n\n", 't,0,"0",1\n'])
 def test_that_lines_are_counted_across_blocks(tmp_path, interruption):
     rows = [f"t,{n}.123456789012345,{n}.5,1\n" for n in range(70_000)]

@@ -15,7 +15,7 @@ from tests.support.observations import obs_seq_text, read, save
 SEEDS = {
     "table": "A title\nvariable,lon,lat,level,time,value,error,id\n,deg,deg,hPa,UTC,K,K,\n"
     't,1.5,-2,850,2018-04-15T06:30:00Z,280.5,0.5,"a,b"\nz,3,4.25,500,15/04/2018 6:30 PM,1e3,2,c\n',
-    "European table": "var;x;time (days since 2000-01-01);value;variance\nt;1,5;3;1.234,5;0,25\nt;2;4,5;7;1\n",
+    "European": "var;x;time (days since 2000-01-01);value;variance\nt;1,5;3;1.234,5;0,25\nt;2;4,5;7;1\n",
     "blanks": "#YY MM DD hh type value error\n#yr mo dy hr - m m\n2019 08 01 00 h 1.5 0.1\n",
     "obs_seq": obs_seq_text([(10.0, 20.0, 85000.0, 280.5, 0.5), (200.0, -45.0, 50000.0, 250.25, 2.0)]),
 }

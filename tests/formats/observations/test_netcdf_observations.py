@@ -139,7 +139,7 @@ def test_that_a_real_field_gives_its_ocean_cells(shared_data):
     [
         ({}, {}, "must say what it observes.*analysed_sst"),
         ({}, {"columns": {"value": "analyzed_sst"}}, "Did you mean 'analysed_sst'"),
-        ({}, {"columns": {"value": "analysed_sst"}}, "gives no error"),
+        ({"sigma": ("", 0.995)}, {"columns": {"value": "analysed_sst"}}, "gives no error"),
         ({"analysis_error": ("other", [1.0, 2.0])}, {"columns": MAPPING}, "do not fit"),
         ({"ni": ("ni", LON)}, {"columns": MAPPING}, "no coordinate was found along its dimension ni"),
         (

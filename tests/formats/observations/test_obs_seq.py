@@ -184,3 +184,16 @@ def test_that_types_are_renamed_and_selected_by_pattern(shared_data):
 def test_that_keys_for_tables_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"columns\.lon does nothing"):
         read(save(tmp_path, CLEAN), columns={"lon": "x"})
+
+
+@pytest.mark.parametrize(
+    ("location", "expected"),
+    [
+        ("loc2D\n 0.25 0.5", {"x": 0.25, "y": 0.5}),
+        ("loc3Dxyz\n 1.0 2.0 3.0", {"x": 1, "y": 2, "level": 3}),
+        ("loc2s\n 3.141592653589793 1.5707964", {"lon": 180, "lat": 90}),  # a pole in single precision
+    ],
+)
+def test_that_the_other_kinds_of_location_are_read(tmp_path, location, expected):
+    found = columns(read(save(tmp_path, re.sub(r"loc3d\n.*", location, CLEAN))))
+    assert {name: found[name][0] for name in expected} == expected
