@@ -188,7 +188,7 @@ def _gather(
 
 @internal
 def _form_system(work: _Work, count: int, members: int) -> int:
-    """Form A and S^T sqrt(w) d, or B and sqrt(w) d with the weights' roots in their place. Return the size."""
+    """Form A and S^T sqrt(w) d, or B and sqrt(w) d, leaving sqrt(w) as the weights. Return the size."""
     rows, weights, matrix, right = work.rows, work.weights, work.matrix, work.right
     width, size = rows.shape[1], min(count, members)
     for i in range(size):

@@ -17,15 +17,15 @@ T = TypeVar("T")
 AnyArray = NDArray[Any]
 
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
-_FIRST_NAP, _LONGEST_NAP = 1e-4, 5e-3
-_POLLS = 8  # between naps, since MPICH takes in only one message a poll
+_NAP_PER_RANK, _LONGEST_NAP = 3e-5, 5e-3  # seconds; the first for each rank on a core
+_POLLS = 12  # between naps, since MPICH takes in only one message a poll
 
 
 class Pending:
     """Messages under way. Their buffers must stay as they are until `wait` returns."""
 
-    def __init__(self, requests: list[Any], sleepy: bool) -> None:
-        self._requests, self._sleepy = requests, sleepy
+    def __init__(self, requests: list[Any], nap: float) -> None:
+        self._requests, self._nap = requests, nap
 
     def add(self, other: "Pending") -> None:
         self._requests += other._requests
@@ -37,13 +37,13 @@ class Pending:
         return not self._requests
 
     def wait(self) -> None:
-        if self._requests and not self._sleepy:
+        if self._requests and not self._nap:
             self._requests[0].Waitall(self._requests)
             self._requests = []
         started = time.perf_counter()
         while not any(self.poll() for _ in range(_POLLS)):
             # MPI's own wait spins, which starves the ranks that have work when they share cores.
-            time.sleep(min(_FIRST_NAP + (time.perf_counter() - started) / 8, _LONGEST_NAP))
+            time.sleep(min(self._nap + (time.perf_counter() - started) / 8, _LONGEST_NAP))
 
 
 class Team:
@@ -55,7 +55,8 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
         self.bytes_sent = 0  # payload that this rank's arrays put on other ranks
-        self._sleepy = self.size > 1 and ranks_per_core() > 1
+        crowding = ranks_per_core() if self.size > 1 else 0
+        self._nap = _NAP_PER_RANK * crowding if crowding > 1 else 0
 
     @classmethod
     @contextmanager
@@ -202,11 +203,11 @@ class Team:
 
     def _meet(self) -> None:
         """Wait asleep for the others before a blocking call, which would spin."""
-        if self._sleepy:
+        if self._nap:
             self.barrier()
 
     def _pending(self, requests: list[Any]) -> Pending:
-        return Pending(requests, self._sleepy)
+        return Pending(requests, self._nap)
 
 
 def _parts(array: AnyArray) -> list[AnyArray]:

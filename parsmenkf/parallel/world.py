@@ -13,6 +13,13 @@ from parsmenkf.parallel.machine import ranks_per_core
 from parsmenkf.parallel.team import Team
 
 _GRACE_SECONDS = 1.5
+# For MPICH with many ranks on a core: a flatter tree has fewer sleeping ranks for a broadcast to wait for.
+_CROWDED = {
+    "ENABLE_HEAVY_YIELD": "1",
+    "IBCAST_INTRA_ALGORITHM": "tsp_tree",
+    "IBCAST_TREE_TYPE": "knomial_1",
+    "IBCAST_TREE_KVAL": "8",
+}
 
 
 class World:
@@ -58,9 +65,8 @@ class World:
 
 
 def _start_mpi() -> Any:
-    os.environ.setdefault("MPIR_CVAR_SUPPRESS_ABORT_MESSAGE", "1")
-    if ranks_per_core() > 1:
-        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    for name, value in ({"SUPPRESS_ABORT_MESSAGE": "1"} | (_CROWDED if ranks_per_core() > 2 else {})).items():
+        os.environ.setdefault(f"MPIR_CVAR_{name}", value)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a mismatched launcher gets our own message

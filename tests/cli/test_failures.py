@@ -33,7 +33,8 @@ def test_that_an_exception_on_any_ranks_ends_the_job_with_one_message(tmp_path, 
 @pytest.mark.parametrize("variable", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_that_one_rank_copies_are_refused(tmp_path, variable):
     # MPI starts first, as one rank, since a real library may itself stumble over the made-up variable.
-    code = f"import os, sys, mpi4py.MPI; os.environ['{variable}'] = '4'; import parsmenkf.cli.main as m; sys.exit(m.main([]))"
+    code = f"import os, sys, mpi4py.MPI; os.environ['{variable}'] = '4';"
+    code += "from parsmenkf.cli.main import main; sys.exit(main([]))"
     result = run_python("-c", code, cwd=tmp_path)
     assert result.returncode == 2
     assert "started 4 processes" in result.stderr
@@ -67,7 +68,8 @@ def test_that_a_bad_flag_is_refused_once_with_its_fix(cli, tmp_path, words, mess
 def test_that_help_loads_no_numerical_library():
     code = (
         "import atexit, sys; from parsmenkf.cli.main import main;"
-        "atexit.register(lambda: print('loaded', *{'numpy', 'mpi4py'} & set(sys.modules))); main(['analyze', '-h'])"
+        "atexit.register(lambda: print('loaded', *{'numpy', 'mpi4py'} & set(sys.modules)));"
+        "main(['analyze', '-h'])"
     )
     output = run_python("-c", code).stdout
     assert "--member-dim" in output

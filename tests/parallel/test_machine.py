@@ -31,7 +31,7 @@ def test_that_ranks_times_threads_fit_the_cores(environment, launcher, threads):
 def test_that_the_users_choice_of_threads_stands(environment):
     environment["OMP_NUM_THREADS"] = "3"
     machine.fit_threads()
-    assert environment == {"OMP_NUM_THREADS": "3"}
+    assert {name: environment[name] for name in environment if "THREADS" in name} == {"OMP_NUM_THREADS": "3"}
 
 
 def test_that_the_jobs_memory_limit_is_shared_among_the_ranks(environment):

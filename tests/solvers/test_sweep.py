@@ -80,7 +80,7 @@ def test_that_the_increment_keeps_12_digits_with_precise_observations_and_a_larg
 ):
     rng, size = np.random.default_rng(5), 16
     anomalies = rng.normal(size=(m, size))
-    # Doubles near 1e5 are 1.5e-11 apart, so the 12 digits of an increment show only in rows with a small mean.
+    # Doubles near 1e5 are 1.5e-11 apart, so an increment's 12 digits show only in rows with a small mean.
     x = np.vstack([1e5 + anomalies, rng.normal(size=(20, size))])
     error = 1 / ratio
     values = 1e5 + anomalies @ rng.normal(size=size) / 4 + error * rng.normal(size=m)
