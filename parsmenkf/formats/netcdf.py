@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
+from weakref import WeakKeyDictionary
 
 import netCDF4
 import numpy as np
@@ -25,6 +26,7 @@ Variable = Any
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 # A variable may be this large whatever its file's size, or else this many times that size.
 PLAUSIBLE_BYTES, PLAUSIBLE_RATIO = 2**27, 2000
+_LENGTHS: WeakKeyDictionary[Dataset, dict[str, int]] = WeakKeyDictionary()
 _LIBRARY_ERRORS = (OSError, RuntimeError, ValueError, IndexError, KeyError, AttributeError, OverflowError)
 
 
@@ -124,6 +126,18 @@ def place(variable: Variable) -> str:
     return f"{variable.group().filepath()}, variable {variable.name}"
 
 
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    """Ask for each length once: for an unlimited dimension the library visits every variable of the file."""
+    known = _LENGTHS.setdefault(variable.group(), {})
+    if not known.keys() >= set(dims := variable.dimensions):
+        known.update(zip(dims, variable.shape, strict=True))
+    return tuple(known[dim] for dim in dims)
+
+
+def lengths_of(variable: Variable) -> dict[str, int]:
+    return dict(zip(variable.dimensions, shape_of(variable), strict=True))
+
+
 def attributes(item: Variable | Dataset) -> dict[str, Any]:
     """Return the attributes, without any of a type that the library cannot give."""
     found = {}
@@ -152,11 +166,11 @@ def packing_of(variable: Variable) -> Packing:
 
 def check_size(variable: Variable) -> None:
     """Refuse a variable that its file is far too small to hold, before anything is allocated for it."""
-    claimed = math.prod(variable.shape) * (np.dtype(variable.dtype).itemsize or 8)
+    claimed = math.prod(shape_of(variable)) * (np.dtype(variable.dtype).itemsize or 8)
     actual = os.path.getsize(variable.group().filepath())
     if claimed > max(PLAUSIBLE_BYTES, PLAUSIBLE_RATIO * actual):
         raise InputError(
-            f"{place(variable)} claims the shape {variable.shape}, or {claimed:.3g} bytes, in a file of "
+            f"{place(variable)} claims the shape {shape_of(variable)}, or {claimed:.3g} bytes, in a file of "
             f"{actual} bytes. The header is damaged or the values were never written. Write the file again."
         )
 

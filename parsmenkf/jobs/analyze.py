@@ -29,6 +29,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
 OBSERVATIONS = "observations.csv"
+_LISTED = 12  # variables in the closing words
 _FAR_SECONDS = 86400  # observations further than this from the analysis time need a window, or a warning
 
 
@@ -204,10 +205,12 @@ def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
     if counts["used"]:
         after = "" if settings.dry_run else f", {fit['posterior']:.4g} after"
         lines.append(f"  rms of observation minus mean: {fit['prior']:.4g} before{after}")
-    for name, facts in summary["variables"].items():
+    for name, facts in list(summary["variables"].items())[:_LISTED]:
         after = f" before, {facts['spread']:.4g} after" if "spread" in facts else ""
         alone = f" ({facts['missing']} missing, left alone)" if facts["missing"] else ""
         lines.append(f"  {name}: {facts['cells']} cells{alone}, spread {facts['prior_spread']:.4g}{after}")
+    if (more := len(summary["variables"]) - _LISTED) > 0:
+        lines.append(f"  and {more} more, listed in summary.json")
     if summary["statistics"]["clipped"] > 0:
         lines.append(
             f"  {summary['statistics']['clipped']:.0f} values were clipped to their bounds or valid range"

@@ -192,7 +192,7 @@ def _unfit(variable: Variable, member_dim: str | None) -> str:
 
 
 def _lengths(variable: Variable, file: MemberFile, member_dim: str | None) -> dict[str, int]:
-    dims = zip(variable.dimensions, variable.shape, strict=True)
+    dims = netcdf.lengths_of(variable).items()
     return {dim: length for dim, length in dims if dim != member_dim and dim not in file.record.index}
 
 
@@ -201,9 +201,9 @@ def _describe(
 ) -> Field:
     netcdf.check_size(variable)
     lengths = _lengths(variable, placer.file, member_dim)
-    if not variable.size:
+    if 0 in netcdf.shape_of(variable):
         raise InputError(
-            f"{netcdf.place(variable)} holds no values: its shape is {variable.shape}. "
+            f"{netcdf.place(variable)} holds no values: its shape is {netcdf.shape_of(variable)}. "
             "Write the file again, or leave the variable out with --variables."
         )
     named = hints.coordinates.get(variable.name, {})

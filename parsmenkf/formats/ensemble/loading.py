@@ -121,7 +121,9 @@ def _apply_mask(field: Field, layout: Layout, missing: Mask) -> None:
     target = missing[layout.rows(field)].reshape(tuple(lengths.values()))
     with netcdf.open_dataset(mask.path) as dataset:
         variable = dataset[mask.name]
-        region = tuple(slice(0, n if dim else 1) for dim, n in zip(mask.dims, variable.shape, strict=True))
+        region = tuple(
+            slice(0, n if dim else 1) for dim, n in zip(mask.dims, netcdf.shape_of(variable), strict=True)
+        )
         dims = [dim for dim in mask.dims if dim in lengths]
         for box in boxes_of(variable, region):
             parts = dict(zip(mask.dims, box, strict=True))

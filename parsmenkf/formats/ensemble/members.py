@@ -10,7 +10,15 @@ from pathlib import Path
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble import conventions
 from parsmenkf.formats.ensemble.records import Record, choose_record
-from parsmenkf.formats.netcdf import Dataset, is_netcdf, open_dataset, refuse_links, text_attribute
+from parsmenkf.formats.netcdf import (
+    Dataset,
+    is_netcdf,
+    lengths_of,
+    open_dataset,
+    refuse_links,
+    shape_of,
+    text_attribute,
+)
 from parsmenkf.formats.paths import below_common_folder, expand, natural_order
 
 _MOST_MEMBERS = 10**6
@@ -114,7 +122,9 @@ def find_members(
 
 
 def _usual_member_dim(dataset: Dataset) -> str | None:
-    largest = max(dataset.variables.values(), key=lambda variable: math.prod(variable.shape), default=None)
+    largest = max(
+        dataset.variables.values(), key=lambda variable: math.prod(shape_of(variable)), default=None
+    )
     for name in () if largest is None else largest.dimensions:
         dimension = dataset.dimensions[name]
         standard = text_attribute(dataset[name], "standard_name") if name in dataset.variables else ""
@@ -147,10 +157,7 @@ def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:
         if name not in dataset.dimensions
         and name not in bounds
         and (member_dim is None or member_dim in variable.dimensions)
-        and any(
-            n > 1 and not conventions.is_time_name(d)
-            for d, n in zip(variable.dimensions, variable.shape, strict=True)
-        )
+        and any(n > 1 and not conventions.is_time_name(d) for d, n in lengths_of(variable).items())
         and not (
             conventions.horizontal_role(variable)
             or conventions.is_time(variable)

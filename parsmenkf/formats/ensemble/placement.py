@@ -143,7 +143,7 @@ class Placer:
     ) -> tuple[str | None, ...] | None:
         """Of `spare` dimensions that the field lacks, as of members and time, one index is taken."""
         dims: list[str | None] = []
-        for dim, length in zip(variable.dimensions, variable.shape, strict=True):
+        for dim, length in zip(variable.dimensions, netcdf.shape_of(variable), strict=True):
             if dim in lengths and lengths[dim] == length:
                 dims.append(dim)
             elif (
@@ -171,15 +171,18 @@ class Placer:
         levels = [dim for dim in variable.dimensions if flat and conventions.is_vertical_name(dim)]
         dims = self._fit(variable, lengths, levels)  # a surface field takes the top of a layered mask
         by_length = {length: dim for dim, length in lengths.items()}
-        sizes = [length for length in variable.shape if length > 1]
+        sizes = [length for length in netcdf.shape_of(variable) if length > 1]
         distinct = all(list(lengths.values()).count(n) == 1 == sizes.count(n) for n in sizes)
-        clash = any(lengths.get(d, n) != n for d, n in zip(variable.dimensions, variable.shape, strict=True))
+        clash = any(
+            lengths.get(d, n) != n
+            for d, n in zip(variable.dimensions, netcdf.shape_of(variable), strict=True)
+        )
         if dims is None and distinct and not clash:  # a grid file may have its own names for the dimensions
-            dims = tuple(by_length[length] if length > 1 else None for length in variable.shape)
+            dims = tuple(by_length[length] if length > 1 else None for length in netcdf.shape_of(variable))
         if dims is None:
             raise InputError(
                 f"{place}: {name} has the dimensions "
-                f"{dict(zip(variable.dimensions, variable.shape, strict=True))}, which do not fit those of "
+                f"{netcdf.lengths_of(variable)}, which do not fit those of "
                 f"{field.name}, {dict(lengths)}. Name a variable on the same grid."
             )
         return _Candidate(variable, dims, holder is self.dataset)

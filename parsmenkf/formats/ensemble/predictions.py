@@ -12,13 +12,15 @@ import numpy as np
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.members import Members
+from parsmenkf.formats.observations.layout import is_comment
+from parsmenkf.formats.observations.numbers import BadCell, NumberReader
 from parsmenkf.formats.observations.text import line_blocks, open_text
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.formats.paths import below_common_folder
 from parsmenkf.kernels.arrays import Array, Mask
 
 _VALUE_NAMES = ("predicted", "prediction", "hofx", "hx", "value")
-_ABSENT = ("", "na", "n/a", "null", "none", "nan")
+_MOST_TITLE_LINES = 100
 _MISSING_CODES = (-888888.0, 9.969209968386869e36)
 
 
@@ -73,25 +75,39 @@ def _pair(names: Sequence[str], labels: Sequence[str]) -> list[int]:
 def _table_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[list[str], Array]]:
     """Yield ids and values. `own` is empty for a file of one member."""
     with open_text(path) as file:
-        lines = enumerate(itertools.chain.from_iterable(line_blocks(file, path)), 1)
-        lines = ((n, line) for n, line in lines if line.strip(" \t\r\n,;") and not line.startswith("#"))  # type: ignore[assignment]
-        number, head = next(lines, (1, ""))
-        separator = max(",;\t", key=head.count) if re.search("[,;\t]", head) else None
-        header = [cell.lower() for cell in _cells(head, separator, f"{path}, line {number}")]
-        if header.count("id") != 1:
-            raise InputError(f"{path}, line {number}: predictions need one column called id. Add it.")
+        numbered = enumerate(itertools.chain.from_iterable(line_blocks(file, path)), 1)
+        lines = (
+            (f"{path}, line {n}", text)
+            for n, text in numbered
+            if text.strip(" \t,;") and not is_comment(text)
+        )
+        for place, line in itertools.islice(lines, _MOST_TITLE_LINES):
+            separator = max(",;\t|", key=line.count) if re.search("[,;\t|]", line) else None
+            if (header := [cell.lower() for cell in _cells(line, separator, place)]).count("id") == 1:
+                break
+        else:
+            raise InputError(
+                f"{path} has no header with one column called id, to match predictions by. Add it."
+            )
         at, columns = header.index("id"), _value_columns(header, path, members, own)
+        reader = NumberReader(separator, None, ())
         while block := list(itertools.islice(lines, max(2**16 // len(header), 1))):
-            names, values = [], []
-            for number, line in block:
-                cells = _cells(line, separator, place := f"{path}, line {number}")
-                if len(cells) != len(header):
+            rows = [_cells(line, separator, place) for place, line in block]
+            for (place, _), row in zip(block, rows, strict=True):
+                if len(row) != len(header):
                     raise InputError(
-                        f"{place} has {len(cells)} cells, but the header has {len(header)}. Correct it."
+                        f"{place} has {len(row)} cells, but the header has {len(header)}. Correct it."
                     )
-                names.append(unquote_text(cells[at]))
-                values.append([_number(cells[column], separator, place) for column in columns])
-            yield names, np.array(values)
+            cells = [row[column] for row in rows for column in columns]
+            reader.study({"value": cells})
+            try:
+                values = reader.read("value", cells)
+            except BadCell as bad:
+                raise InputError(
+                    f"{block[bad.index // len(columns)][0]}: {cells[bad.index][:40]!r} is not a plain "
+                    "number. Write it with a decimal point, or leave it empty."
+                ) from None
+            yield [unquote_text(row[at]) for row in rows], values.reshape(len(rows), -1)
 
 
 def _cells(line: str, separator: str | None, place: str) -> list[str]:
@@ -104,15 +120,6 @@ def _cells(line: str, separator: str | None, place: str) -> list[str]:
         ]
     except csv.Error as cause:
         raise InputError(f"{place} cannot be split into cells ({cause}). Check its quotes.") from None
-
-
-def _number(cell: str, separator: str | None, place: str) -> float:
-    try:
-        return float(cell.replace(",", ".") if separator == ";" else cell)
-    except ValueError:
-        if cell.lower() in _ABSENT:
-            return np.nan
-        raise InputError(f"{place}: {cell[:40]!r} is not a number. Correct it, or leave it empty.") from None
 
 
 def _value_columns(header: list[str], path: Path, members: Members, own: range) -> list[int]:
@@ -151,8 +158,7 @@ def _netcdf_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[l
             variable
             for name, variable in dataset.variables.items()
             if name not in ("id", dim) and netcdf.is_numeric(variable) and dim in variable.dimensions
-            if [n for d, n in zip(variable.dimensions, variable.shape, strict=True) if d != dim and n > 1]
-            == shape
+            if [n for d, n in netcdf.lengths_of(variable).items() if d != dim and n > 1] == shape
         ]
         fitting = [v for name in _VALUE_NAMES for v in fitting if v.name.lower() == name][:1] or fitting
         if len(fitting) != 1 or len(names) != len(dataset.dimensions[dim]):
@@ -165,7 +171,7 @@ def _netcdf_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[l
         netcdf.check_size(variable)
         index = [
             slice(None) if d == dim else slice(own.start, own.stop) if n > 1 else 0
-            for d, n in zip(variable.dimensions, variable.shape, strict=True)
+            for d, n in netcdf.lengths_of(variable).items()
         ]
         values = netcdf.read_values(variable, tuple(index))
         first = next(part for part in index if part != 0) == slice(None)

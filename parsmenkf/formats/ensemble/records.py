@@ -1,5 +1,6 @@
 """Which time record of a file is analysed."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +12,15 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble import conventions
-from parsmenkf.formats.netcdf import Dataset, Variable, is_numeric, read_texts, read_values, text_attribute
+from parsmenkf.formats.netcdf import (
+    Dataset,
+    Variable,
+    is_numeric,
+    lengths_of,
+    read_texts,
+    read_values,
+    text_attribute,
+)
 
 EPOCH = "seconds since 1970-01-01"
 _DATE = re.compile(
@@ -78,8 +87,8 @@ def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: st
 
 
 def _values_along(dataset: Dataset, dim: str) -> int:
-    along = [variable for variable in dataset.variables.values() if dim in variable.dimensions]
-    return sum(int(np.prod(v.shape, dtype=float)) // max(len(dataset.dimensions[dim]), 1) for v in along)
+    shapes = [lengths_of(variable) for variable in dataset.variables.values() if dim in variable.dimensions]
+    return sum(math.prod(length for name, length in shape.items() if name != dim) for shape in shapes)
 
 
 def _is_record_dim(dataset: Dataset, name: str) -> bool:

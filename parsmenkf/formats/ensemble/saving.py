@@ -139,7 +139,7 @@ def _make_room(view: View, analysis: Analysis, fetch: Fetch) -> bool:
         extent = _including(extent, fetch(piece.members, piece.rows)[:, ~analysis.missing[piece.rows]])
     if extent[0] > extent[1] or old.holds(extent):
         return False
-    whole = tuple(slice(0, length) for length in variable.shape)  # other records share the packing
+    whole = tuple(slice(0, length) for length in netcdf.shape_of(variable))  # other records share the packing
     for box in boxes_of(variable, whole):
         extent = _including(extent, old.decode(netcdf.read_raw(variable, box)))
     declared = netcdf.attributes(variable)

@@ -38,7 +38,7 @@ class View:
         self.variable, self.file, self.field, self._layout = dataset[field.name], file, field, layout
         self._member_dim = ensemble.member_dim
         self._dims = dims = self.variable.dimensions
-        lengths = dict(zip(dims, self.variable.shape, strict=True))
+        lengths = netcdf.lengths_of(self.variable)
         own = {
             dim: n
             for dim, n in lengths.items()
@@ -67,7 +67,7 @@ class View:
     def pieces(self, members: range) -> Iterator[Piece]:
         """Cover the field for some of this file's members."""
         start, index = self.file.members.start, self.file.record.index
-        region = {dim: slice(0, n) for dim, n in zip(self._dims, self.variable.shape, strict=True)}
+        region = {dim: slice(0, n) for dim, n in zip(self._dims, netcdf.shape_of(self.variable), strict=True)}
         region |= {dim: slice(index[dim], index[dim] + 1) for dim in self._dims if dim in index}
         if self._member_dim:
             region[self._member_dim] = slice(members.start - start, members.stop - start)

@@ -13,7 +13,7 @@ import numpy as np
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
-from parsmenkf.errors import InputError
+from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.boxes import tiles
 from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.ensemble.loading import load
@@ -143,7 +143,7 @@ def _survey(
     name: str,
 ) -> dict[str, dict[str, Any]]:
     """Give the written fields' moments to `record`, and return every field's counts and rms spread."""
-    found = {}
+    found, failure = {}, None
     for field in layout.fields:
         lengths, squares = field.row_lengths, 0.0
         whole = tuple(slice(0, length) for length in lengths.values())
@@ -154,17 +154,22 @@ def _survey(
             rows = layout.rows_in(field, box)
             assert isinstance(rows, slice)
             mean, spread = moments(state, rows)
-            squares += float(spread @ spread)
+            squares += float(np.square(spread).sum())
             mean[missing[rows]] = spread[missing[rows]] = np.nan
-            with state.team.together():
-                if record and field in written:
+            if record and field in written and not failure:
+                try:
                     record(field, box, mean, spread)
+                except (InputError, RunError) as error:  # the ranks agree on it once, at the end
+                    failure = error
         absent = int(np.count_nonzero(missing[layout.rows(field)]))
         found[field.name] = {
             "cells": field.size,
             "missing": absent,
             name: math.sqrt(squares / max(field.size - absent, 1)),
         }
+    with state.team.together():
+        if failure:
+            raise failure
     return found
 
 
