@@ -10,6 +10,7 @@ from parsmenkf.settings import values
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.option import Option, flag, options_of
 from parsmenkf.settings.presets import PRESETS
+from parsmenkf.settings.study import MEASURE, Study
 from parsmenkf.version import VERSION
 
 COMMANDS = {
@@ -18,8 +19,11 @@ COMMANDS = {
     "run": "Cycle forecasts and analyses with your own model.",
     "observations": "Print observations as they were understood, as CSV.",
     "example": "Write a small job to start from.",
+    "report": "Draw a finished or running job's figures, and put them on one page.",
+    "scaling": "Time an analysis or a twin on several numbers of ranks.",
+    "doctor": "Name the MPI, BLAS and threads in use, and test them across the ranks.",
 }
-_SETTINGS: dict[str, type] = {"twin": Settings, "analyze": Settings, "run": Settings}
+_SETTINGS: dict[str, type] = {"twin": Settings, "analyze": Settings, "run": Settings, "scaling": Study}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,6 +35,8 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return the command with its operands, and the settings that were given as flags."""
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
         words = ["twin", *words]
+    if words[0] == MEASURE and len(words) == 2:
+        return argparse.Namespace(command=MEASURE, folder=Path(words[1])), {}
     if not words[0].startswith("-") and words[0] not in COMMANDS:
         raise InputError(f"There is no command {words[0]!r}. {suggest(words[0], COMMANDS)}")
     arguments, unknown = build_parser().parse_known_args(words)
@@ -72,6 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands["run"].add_argument("job", type=Path, metavar="JOB.toml", help="The job file.")
     commands["observations"].add_argument("files", nargs="*", metavar="FILE", help="Quoted globs work.")
     commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
+    commands["report"].add_argument("folder", type=Path, metavar="DIR", help="The job's output folder.")
     for name in ("analyze", "observations"):
         commands[name].add_argument("--job", type=Path, metavar="JOB.toml", help="Read this job file too.")
     for name, command in commands.items():

@@ -3,23 +3,17 @@
 import sys
 import time
 import traceback
-from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
-from typing import TYPE_CHECKING, Any
 
 from parsmenkf.cli.arguments import command_options, parse
+from parsmenkf.cli.commands import ON_ALL_RANKS, run_alone, run_on_ranks
 from parsmenkf.cli.console import Console, printable
 from parsmenkf.errors import InputError, RunError, Stopped
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.stopping import listening
 from parsmenkf.parallel.launcher import launched
 from parsmenkf.parallel.machine import fit_threads
-
-if TYPE_CHECKING:
-    from parsmenkf.parallel.team import Team
-
-_ON_ALL_RANKS = ("twin", "analyze", "run")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -28,16 +22,20 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         with redirect_stdout(sys.stdout if first else None):  # --help is printed once
             arguments, flags = parse(sys.argv[1:] if words is None else words)
-        if arguments.command in _ON_ALL_RANKS:
+        if arguments.command in ON_ALL_RANKS:
             fit_threads()
+            if arguments.command == "doctor":  # what it can say before MPI starts, which may fail
+                from parsmenkf.jobs.doctor import describe_mpi
+
+                describe_mpi(Console() if first else Listener())
             # A stop request during a slow start-up must not be fatal, and the wall time counts from here.
             with listening() if "resume" in command_options(arguments.command) else nullcontext():
                 from parsmenkf.parallel.world import World
 
                 world = World()
-                _run_on_ranks(world.team, arguments, flags, Console() if world.team.is_root else Listener())
+                run_on_ranks(world.team, arguments, flags, Console() if world.team.is_root else Listener())
         elif first:
-            _run_alone(arguments, flags, Console())
+            run_alone(arguments, flags, Console())
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         if isinstance(error, SystemExit) and world is None:
             raise
@@ -50,32 +48,6 @@ def main(words: Sequence[str] | None = None) -> int:
             time.sleep(1)  # a launcher may end the others at the first exit, before the message is out
         return status
     return 0
-
-
-def _run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
-    if arguments.command == "twin":
-        from parsmenkf.jobs.twin import run_twin
-
-        run_twin(team, arguments.preset, flags, listener)
-    elif arguments.command == "analyze":
-        from parsmenkf.jobs.analyze import run_analyze
-
-        run_analyze(team, arguments.job, flags, listener)
-    else:
-        from parsmenkf.jobs.cycling import run_cycling
-
-        run_cycling(team, arguments.job, flags, listener)
-
-
-def _run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
-    if arguments.command == "observations":
-        from parsmenkf.jobs.observations import print_observations
-
-        print_observations(arguments.files, arguments.job, sys.stdout, listener)
-    else:
-        from parsmenkf.jobs.example import write_example
-
-        write_example(arguments.folder, listener)
 
 
 def _explain(error: BaseException) -> tuple[str, int, bool]:

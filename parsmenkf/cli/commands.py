@@ -1,0 +1,107 @@
+"""From a command to its job. Each job is imported only when it is wanted."""
+
+import logging
+import os
+import shlex
+import signal
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parsmenkf.errors import RunError
+from parsmenkf.jobs.listener import Listener
+from parsmenkf.settings.study import MEASURE
+
+if TYPE_CHECKING:
+    from parsmenkf.parallel.team import Team
+
+ON_ALL_RANKS = ("twin", "analyze", "run", "doctor", MEASURE)
+_NAP_SECONDS = 0.05
+
+
+def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
+    if arguments.command == "doctor":
+        from parsmenkf.jobs.doctor import run_doctor
+
+        run_doctor(team, listener)
+    elif arguments.command == MEASURE:
+        from parsmenkf.jobs.scaling.measure import measure
+
+        measure(team, arguments.folder)
+    else:
+        folder = _run_filter(team, arguments, flags, listener)
+        if arguments.command == "twin" and arguments.preset == "demo":
+            _report_on_root(team, folder, listener)
+        else:
+            listener.note(f"For pictures: {_program()} report {_operand(folder)}")
+
+
+def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
+    if arguments.command == "observations":
+        from parsmenkf.jobs.observations import print_observations
+
+        print_observations(arguments.files, arguments.job, sys.stdout, listener)
+    elif arguments.command == "example":
+        from parsmenkf.jobs.example import write_example
+
+        write_example(arguments.folder, listener)
+    elif arguments.command == "report":
+        _report(arguments.folder, listener, with_findings=True)
+    else:
+        from parsmenkf.jobs.scaling.study import run_study
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the run under way is ended too
+        folder, faults = run_study(flags, listener)
+        _report(folder, listener)
+        if faults:
+            raise RunError("\n".join(faults))
+
+
+def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> Path:
+    if arguments.command == "twin":
+        from parsmenkf.jobs.twin import run_twin
+
+        return run_twin(team, arguments.preset, flags, listener)
+    if arguments.command == "analyze":
+        from parsmenkf.jobs.analyze import run_analyze
+
+        return run_analyze(team, arguments.job, flags, listener)
+    from parsmenkf.jobs.cycling import run_cycling
+
+    return run_cycling(team, arguments.job, flags, listener)
+
+
+def _report(folder: Path, listener: Listener, with_findings: bool = False) -> None:
+    os.environ["MPLBACKEND"] = "agg"  # a notebook's backend may not be installed here
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it talks of its caches
+    from parsmenkf.report.build import write_report
+
+    path, page = write_report(folder)
+    for finding in page.findings if with_findings else ():
+        listener.note(finding.text)
+    listener.note(f"The report is {path}")
+
+
+def _report_on_root(team: "Team", folder: Path, listener: Listener) -> None:
+    """The others sleep meanwhile: MPI's own waiting would spin, and take the root's core."""
+    import numpy as np
+
+    with team.together():
+        try:
+            if team.is_root:
+                _report(folder, listener)
+        finally:
+            finished = team.start_broadcast(flag := np.zeros(1), 0)
+            while not any(finished.poll() for _ in range(8)):
+                time.sleep(_NAP_SECONDS)
+            del flag
+
+
+def _program() -> str:
+    return "parsmenkf" if Path(sys.argv[0]).name == "parsmenkf" else "python -m parsmenkf"
+
+
+def _operand(path: Path) -> str:
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

@@ -1,0 +1,1 @@
+"""Pictures and one page, from what a job has stored."""

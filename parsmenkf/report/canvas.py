@@ -1,0 +1,119 @@
+"""What all figures share: the style, safe labels and colour scales. Nothing here needs a display."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.report.page import Section, number
+
+Axes = Any  # matplotlib's stubs cannot tell the shape of a grid of axes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#6b757e"
+LAND = "#b9b4a8"
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+WIDTH = 10.0  # inches
+_LONGEST_LABEL = 40
+_STYLE = {
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "savefig.dpi": 120,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw in our style, whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the name in full
+        yield
+
+
+def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Axes]:
+    """Return a figure of the page's width, and its axes as a (rows, columns) array."""
+    figure = Figure((WIDTH, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", metadata={"Software": None})
+    return image.getvalue()
+
+
+def literal(text: str) -> str:
+    """Make a user's text a label: short, on one line, and never read as a formula."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace("$", r"\$")
+
+
+def label(name: str, units: str) -> str:
+    """CF's unit of a nondimensional number is 1."""
+    unit = "nondimensional" if units == "1" else units
+    return f"{literal(name)} ({literal(unit)})" if unit else literal(name)
+
+
+def about_zero(*fields: Array) -> dict[str, Any]:
+    """Return a diverging colour scale that is centred on zero."""
+    limit = _extent(np.abs(_finite(fields)))[1] or 1.0
+    return {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+
+
+def from_zero(*fields: Array) -> dict[str, Any]:
+    return {"cmap": SEQUENTIAL, "vmin": 0.0, "vmax": _extent(_finite(fields))[1] or 1.0}
+
+
+def over_range(*fields: Array) -> dict[str, Any]:
+    """A field that is about as negative as it is positive gets the diverging scale."""
+    low, high = _extent(_finite(fields))
+    if min(-low, high) > (high - low) / 5:
+        return about_zero(*fields)
+    pad = 0.0 if high > low else abs(low) / 100 or 1.0
+    return {"cmap": SEQUENTIAL, "vmin": low - pad, "vmax": high + pad}
+
+
+def log_if_wide(axes: Axes, *series: Array) -> None:
+    """Use a logarithmic y axis for positive values that span a wide range, else one that starts at 0."""
+    values = _finite(series)
+    values = values[values > 0]
+    if len(values) and values.max() > 12 * values.min():
+        axes.set_yscale("log", nonpositive="mask")
+    else:
+        axes.set_ylim(bottom=0)
+
+
+def time_section(seconds: Mapping[str, float], caption: str) -> Section:
+    """Return a bar for each phase."""
+    total = sum(seconds.values()) or 1.0
+    figure, ((axes,),) = panels(1, 1, 0.8 + 0.3 * len(seconds))
+    bars = axes.barh(list(map(literal, seconds)), list(seconds.values()), color=BLUE)
+    axes.bar_label(bars, [f"{number(s)} s ({s / total:.0%})" for s in seconds.values()], padding=4)
+    axes.set(xlabel="wall time (s)", xlim=(0, 1.2 * (max(seconds.values()) or 1)))
+    axes.invert_yaxis()
+    return Section("Where the time went", caption, "time", png(figure))
+
+
+def _finite(fields: tuple[Array, ...]) -> Array:
+    values = np.concatenate([np.ravel(field) for field in fields])
+    return values[np.isfinite(values)]
+
+
+def _extent(values: Array) -> tuple[float, float]:
+    """Leave out the few most extreme values, unless nothing else varies."""
+    if not len(values):
+        return 0.0, 0.0
+    low, high = np.quantile(values, [0.001, 0.999])
+    return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))

@@ -1,0 +1,217 @@
+"""The page of a twin experiment or a cycling run, from its history."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from parsmenkf.formats.history import History, Snapshots
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.report import canvas
+from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
+from parsmenkf.report.health import TOLERANCE, cycling_findings, judged_cycles
+from parsmenkf.report.page import Finding, Page, Section, counted
+
+_MOST_POINTS, _MOST_BARS = 400, 43
+_CURVES = {  # series: legend, colour, line
+    "rmse_free": ("free run error", GREY, "-"),
+    "rmse_forecast": ("forecast error", ORANGE, "-"),
+    "rmse_analysis": ("analysis error", BLUE, "-"),
+    "spread_forecast": ("forecast spread", ORANGE, "--"),
+    "spread_analysis": ("analysis spread", BLUE, "--"),
+}
+_FIELDS = {"truth": ("truth", "black"), "analysis": ("analysis mean", BLUE), "free": ("free run", GREY)}
+
+
+def cycling_page(history: History, summary: Mapping[str, Any] | None) -> Page:
+    """`summary` is None while the job has not finished."""
+    settings, judged = history.settings, judged_cycles(history)
+    members = (summary or settings).get("members")
+    facts = [str(settings.get("filter")), counted(members, "member") if members else ""]
+    facts += [counted(history.cycles, "cycle"), counted(summary["ranks"], "rank") if summary else ""]
+    subtitle = ", ".join(filter(None, facts)) + "."
+    findings = []
+    if summary is None:
+        done = f"{history.cycles:,} of {counted(settings['cycles'], 'cycle')}"
+        findings.append(Finding("note", f"The job is still running, or was stopped. This page has {done}."))
+    if history.cycles:
+        subtitle += f" The means below cover cycles {judged.start + 1:,} to {judged.stop:,}."
+        findings += cycling_findings(history)
+    title = f"{'Twin experiment' if history.command == 'twin' else 'Cycling run'}: {history.title}"
+    sections = list(_sections(history, summary)) if history.cycles else []
+    return Page(title, subtitle, findings, sections, summary["settings"] if summary else settings)
+
+
+def _sections(history: History, summary: Mapping[str, Any] | None) -> Iterator[Section]:
+    figure, ((axes,),) = panels(1, 1, 3.4)
+    draw_errors(axes, history)
+    if "rmse_analysis" in history.series:
+        caption = (
+            "The error is the root-mean-square distance of the ensemble mean from the truth. A healthy "
+            "filter stays well below the free run, with a spread close to its error."
+        )
+        yield Section("Error and spread", caption, "error", png(figure))
+    else:
+        caption = "Each analysis takes spread away. In a healthy run the next forecast gives it back."
+        yield Section("Spread", caption, "spread", png(figure))
+    if history.snapshots and history.snapshots.cycles:
+        yield _states(history.snapshots)
+    if np.nansum(history.series["observations_used"]):
+        yield _innovations(history)
+    if (counts := rank_counts(history)).any():
+        yield _rank_histogram(counts, "truth" if history.command == "twin" else "observations")
+    yield canvas.time_section(
+        phase_seconds(history, summary), "Summed over the cycles on the first rank, waiting included."
+    )
+
+
+def draw_errors(axes: Axes, history: History) -> None:
+    drawn = [
+        _curve(axes, history.series[name], label=legend, color=colour, linestyle=line)
+        for name, (legend, colour, line) in _CURVES.items()
+        if name in history.series
+    ]
+    canvas.log_if_wide(axes, *drawn)
+    axes.set_ylabel(label(history.quantity or "spread", history.units))
+    _cycle_axis(axes, history)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _curve(axes: Axes, values: Array, **style: Any) -> Array:
+    """Draw a series, averaged over blocks of cycles if it is long. Return what was drawn."""
+    starts = np.arange(0, len(values), _block(len(values)))
+    defined = np.isfinite(values)
+    means = np.add.reduceat(np.where(defined, values, 0), starts) / np.add.reduceat(defined * 1.0, starts)
+    middles = (starts + 1 + np.append(starts[1:], len(values))) / 2
+    axes.plot(middles, means, marker="." if len(values) <= 40 or not defined.all() else "", **style)
+    return means
+
+
+def _block(cycles: int) -> int:
+    return -(-cycles // _MOST_POINTS)
+
+
+def _cycle_axis(axes: Axes, history: History) -> None:
+    block = _block(history.cycles)
+    axes.set(xlabel="cycle" + f" (means of {block})" * (block > 1), xlim=(0.5, history.cycles + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    if start := judged_cycles(history).start:
+        axes.axvspan(0.5, start + 0.5, color="#eef0f2", zorder=0, label="not scored")
+
+
+def _states(snapshots: Snapshots) -> Section:
+    if len(snapshots.axes) == 2:
+        figure, (row,) = panels(1, len(snapshots.fields) + 1, 3.3, sharex=True, sharey=True)
+        draw_fields(row[:-1], snapshots, "bottom")
+        error = snapshots.fields["analysis"][-1] - snapshots.fields["truth"][-1]
+        image = _draw_field(row[-1], snapshots, error, "analysis - truth", canvas.about_zero(error))
+        figure.colorbar(image, location="bottom", label=label("error", snapshots.units), aspect=14)
+    else:
+        figure, (above, below) = panels(2, 1, 4.6, sharex=True, height_ratios=[2, 1])
+        _draw_lines(above[0], below[0], snapshots)
+    caption = f"The state after cycle {snapshots.cycles[-1]:,}. The free run has seen no observation."
+    return Section("Truth and analysis", caption, "state", png(figure))
+
+
+def draw_fields(row: Axes, snapshots: Snapshots, bar: str) -> None:
+    """Draw the latest truth, analysis and free run on one scale, with its `bar` on the given side."""
+    scale = canvas.over_range(snapshots.fields["truth"][-1])
+    for axes, (name, (title, _)) in zip(row, _FIELDS.items(), strict=True):
+        image = _draw_field(axes, snapshots, snapshots.fields[name][-1], title, scale)
+    row[0].set_ylabel(label(next(iter(snapshots.axes)), snapshots.axis_units))
+    text, aspect = label(snapshots.quantity, snapshots.units), 45 if bar == "bottom" else 20
+    row[0].figure.colorbar(image, ax=row, location=bar, label=text, aspect=aspect)
+
+
+def _draw_field(axes: Axes, snapshots: Snapshots, values: Array, title: str, scale: dict[str, Any]) -> Any:
+    (_, y), (across, x) = snapshots.axes.items()
+    axes.set(title=title, xlabel=label(across, snapshots.axis_units), box_aspect=1)
+    return axes.pcolormesh(x, y, values, **scale)
+
+
+def _draw_lines(above: Axes, below: Axes, snapshots: Snapshots) -> None:
+    ((along, x),) = snapshots.axes.items()
+    latest = {name: fields[-1][:200] for name, fields in snapshots.fields.items()}
+    shown = x[: len(latest["truth"])]
+    above.plot(shown, latest["truth"], color="black", label="truth")
+    above.plot(shown, latest["analysis"], "o", color=BLUE, markersize=3.5, label="analysis mean")
+    above.plot(shown, latest["free"], color=GREY, linewidth=0.8, alpha=0.7, zorder=1, label="free run")
+    above.set_ylabel(label(snapshots.quantity, snapshots.units))
+    above.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    below.axhline(0, color=GREY, linewidth=0.6)
+    below.plot(shown, latest["analysis"] - latest["truth"], color=BLUE)
+    part = f" (the first {len(shown)} of {len(x):,})" * (len(shown) < len(x))
+    below.set(ylabel="analysis - truth", xlabel=canvas.literal(along) + part)
+
+
+def _innovations(history: History) -> Section:
+    series = history.series
+    varying = {
+        text: series[name]
+        for name, text in (
+            ("observations_used", "observations used"),
+            ("inflation", "inflation factor"),
+            ("members", "members"),
+        )
+        if name in series and len(np.unique(series[name][np.isfinite(series[name])])) > 1
+    }
+    rows = [2] + [1] * len(varying)
+    figure, grid = panels(len(rows), 1, 0.5 + 1.2 * sum(rows), sharex=True, height_ratios=rows)
+    top = grid[0, 0]
+    top.axhspan(1 / TOLERANCE, TOLERANCE, color=canvas.GREEN, alpha=0.12, linewidth=0, label="healthy")
+    top.axhline(1, color=canvas.GREEN, linewidth=0.8)
+    drawn = _curve(top, series["innovation_ratio"], color=BLUE, label="innovation ratio")
+    canvas.log_if_wide(top, drawn, np.ones(1))
+    top.set_ylabel("actual / predicted")
+    for (axes,), (text, values) in zip(grid[1:], varying.items(), strict=True):
+        _curve(axes, values, color=GREY)
+        axes.set_ylabel(text)
+    for (axes,) in grid:
+        _cycle_axis(axes, history)
+        axes.label_outer()
+    top.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    caption = (
+        "An innovation is an observation minus the forecast mean. The ratio is the mean of its square over "
+        "the forecast variance plus the observation's. Above 1 the filter is too sure of itself."
+    )
+    return Section("Innovation consistency", caption, "innovations", png(figure))
+
+
+def rank_counts(history: History) -> Array:
+    """Sum the judged cycles' histograms. Those from before a member was lost have other ranks."""
+    series = {name: values[judged_cycles(history)] for name, values in history.series.items()}
+    counts = series.get("rank_histogram", np.zeros((1, 1)))
+    if "members" in series:
+        counts = counts[series["members"] == series["members"][-1], : int(series["members"][-1]) + 1]
+    return counts.sum(axis=0)
+
+
+def _rank_histogram(counts: Array, subject: str) -> Section:
+    edges = np.linspace(0, len(counts), min(len(counts), _MOST_BARS) + 1).round().astype(int)
+    heights = np.add.reduceat(counts, edges[:-1]) / np.diff(edges) / counts.mean()
+    figure, ((axes,),) = panels(1, 1, 2.6)
+    axes.bar(edges[:-1] - 0.5, heights, np.diff(edges), align="edge", color=BLUE, edgecolor="white")
+    axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
+    axes.set(xlabel=f"forecast members below the {subject}", ylabel="frequency / expected")
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.margins(x=0.01)
+    caption = "Flat is ideal. A U means too little spread, a dome too much, and a slope a bias."
+    return Section("Rank histogram", caption, "ranks", png(figure))
+
+
+def phase_seconds(history: History, summary: Mapping[str, Any] | None) -> dict[str, float]:
+    """Return phases that do not overlap. seconds_A_B is a part of seconds_A."""
+    sums = {
+        name.removeprefix("seconds_"): float(np.nansum(values))
+        for name, values in history.series.items()
+        if name.startswith("seconds_")
+    }
+    phases = {}
+    for name in sorted((name for name in sums if "_" not in name), key=lambda name: name != "forecast"):
+        parts = {part.replace("_", ": ", 1): s for part, s in sums.items() if part.startswith(f"{name}_")}
+        phases |= dict(sorted(parts.items(), key=lambda item: -item[1]))
+        phases[f"{name}: other" if parts else name] = max(sums[name] - sum(parts.values()), 0.0)
+    if summary:
+        phases["start-up, scores, output"] = max(summary["seconds"]["total"] - sum(phases.values()), 0.0)
+    return phases

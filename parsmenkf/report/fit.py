@@ -1,0 +1,176 @@
+"""How the ensemble fits the observations, and which of them were rejected."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsmenkf.formats.observations import table
+from parsmenkf.formats.observations.departures import Departures
+from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.report import canvas
+from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, literal, panels, png
+from parsmenkf.report.maps import compact_longitudes, thinned
+from parsmenkf.report.page import Section, Table, counted
+
+MOST_FIGURES = 8  # variables that get pictures
+_MOST_ROWS, _MOST_POINTS = 100, 5000
+_REASONS = {
+    table.MISSING_VALUE: "The value is empty or a fill value.",
+    table.MISSING_POSITION: "A coordinate or the level is empty.",
+    table.MISSING_TIME: "A window is in use, and the row has no time.",
+    table.NOT_SELECTED: "The job file's choice of observations leaves it out.",
+    table.QUALITY: "Its quality flag is not an accepted one.",
+    table.BAD_ERROR: "The error is not a positive number.",
+    table.DUPLICATE: "It repeats an earlier observation.",
+    table.NO_SUCH_DATE: "The model's calendar lacks its date.",
+    table.OUTSIDE_WINDOW: "Its time is outside the window.",
+    "outside grid": "It is beyond the grid or its levels. Check the order and the units of the coordinates.",
+    "on land": "Its nearest cell is masked or missing, or it is below the sea floor.",
+    "no prediction": "Some member has no finite prediction of it.",
+    "outlier": "It is further from the prior than --outlier allows. If many are, the prior may be at fault.",
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Of the used observations of one variable. Departures are observation minus ensemble mean."""
+
+    name: str
+    units: str
+    rows: Indices
+    bias: float  # the mean departure from the prior
+    before: float  # its root mean square
+    after: float
+    spread: float
+    error: float
+    ratio: float  # the mean of departure^2 / (spread^2 + error^2)
+
+
+def fits_by_variable(departures: Departures, state_units: Mapping[str, str]) -> list[Fit]:
+    """The most observed variable comes first."""
+    used, normalized = np.flatnonzero(departures.used), departures.normalized
+    used = used[np.argsort(departures.variable.codes[used], kind="stable")]
+    fits = []
+    for rows in np.split(used, np.flatnonzero(np.diff(departures.variable.codes[used])) + 1):
+        if len(rows):
+            name = departures.variable[rows[0]]
+            columns = (departures.prior, departures.posterior, departures.prior_spread, departures.error)
+            before, after, spread, error = (_rms(column[rows]) for column in columns)
+            units = state_units.get(name) or departures.units[rows[0]]
+            bias, ratio = float(departures.prior[rows].mean()), _rms(normalized[rows]) ** 2
+            fits.append(Fit(name, units, rows, bias, before, after, spread, error, ratio))
+    return sorted(fits, key=lambda fit: -len(fit.rows))
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def fit_section(departures: Departures, fits: Sequence[Fit]) -> Section:
+    drawn, normalized = fits[:MOST_FIGURES], departures.normalized
+    figure, grid = panels(len(drawn), 2, 0.3 + 2.2 * len(drawn))
+    for (left, right), fit in zip(grid, drawn, strict=True):
+        before, after = departures.prior[fit.rows], departures.posterior[fit.rows]
+        edges = _edges(before, 0.0)
+        _histogram(left, before, edges, color=ORANGE, fill=True, alpha=0.55, label="before")
+        if np.isfinite(fit.after):
+            _histogram(left, after, edges, color=BLUE, linewidth=1.5, label="after")
+        left.set(title=literal(fit.name), xlabel=label("observation - mean", fit.units))
+        edges = _edges(normalized[fit.rows], 4.0)
+        _histogram(right, normalized[fit.rows], edges, color=ORANGE, fill=True, alpha=0.55, label="before")
+        z = np.linspace(-4, 4, 101)
+        expected = len(fit.rows) * (edges[1] - edges[0]) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        right.plot(z, np.minimum(expected, len(fit.rows)), color="black", linewidth=1, label="expected")
+        right.set(title=literal(fit.name), xlabel="innovation / its expected standard deviation")
+        for axes in (left, right):
+            axes.set_ylabel("observations")
+            axes.legend(loc="upper right")
+    header = ["variable", "units", "used", "bias", "rms before", "rms after", "prior spread", "error"]
+    rows = [
+        [
+            fit.name,
+            fit.units,
+            len(fit.rows),
+            fit.bias,
+            fit.before,
+            fit.after,
+            fit.spread,
+            fit.error,
+            fit.ratio,
+        ]
+        for fit in fits[:_MOST_ROWS]
+    ]
+    caption = (
+        "Each used observation minus the ensemble mean. The ratio is the mean square of the right-hand "
+        "histogram, and should be near 1. The outermost bars include all beyond them."
+    )
+    if len(fits) > len(drawn):
+        caption += (
+            f" Of {len(fits):,} variables the {len(drawn)} most observed are drawn, and {len(rows)} listed."
+        )
+    return Section("Fit to the observations", caption, "fit", png(figure), Table([*header, "ratio"], rows))
+
+
+def _edges(values: Array, least: float) -> Array:
+    limit = max(float(np.quantile(np.abs(values), 0.998)), least) or 1.0
+    return np.linspace(-limit, limit, 2 * int(np.clip(np.sqrt(len(values)), 5, 40)) + 2)
+
+
+def _histogram(axes: Axes, values: Array, edges: Array, **style: object) -> None:
+    axes.stairs(np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0], edges, **style)
+
+
+def positions_section(departures: Departures) -> Section | None:
+    columns = dict(departures.position) or {"level": departures.level}
+    columns = dict(list(columns.items())[:2])
+    placed = np.isfinite(list(columns.values())).all(axis=0)
+    if "lat" in columns:
+        placed &= (np.abs(columns["lat"]) <= 90) & (np.abs(columns.get("lon", 0)) <= 720)
+    if not placed.any():
+        return None
+    if "lon" in columns:
+        columns["lon"] = compact_longitudes(np.where(placed, columns["lon"], np.nan))
+    normalized, text = departures.normalized, "innovation / its expected standard deviation"
+    x, y = (*columns.values(), np.nan_to_num(normalized))[:2]
+    figure, ((axes,),) = panels(1, 1, 4.8 if len(columns) == 2 else 3.2)
+    rows = thinned(np.flatnonzero(placed & departures.used), _MOST_POINTS)
+    shown, size = len(rows), float(np.clip(20_000 / max(len(rows), 1), 8, 50))
+    if len(rows):
+        colours = {"c": normalized[rows], "cmap": canvas.DIVERGING, "vmin": -4, "vmax": 4}
+        dots = axes.scatter(x[rows], y[rows], size, edgecolors=GREY, linewidths=0.3, **colours)
+        figure.colorbar(dots, label=text, extend="both", pad=0.02)
+    reasons = [name for name in departures.status.counts() if name != table.USED]
+    for number, reason in enumerate(reasons):
+        rows = thinned(np.flatnonzero(placed & departures.status.equals(reason)), 300)
+        if len(rows):
+            colour = ("black", canvas.GREEN, canvas.PURPLE)[number % 3]
+            axes.scatter(
+                x[rows], y[rows], 30, colour, "x+12"[number % 4], linewidths=1, label=literal(reason)
+            )
+            shown += len(rows)
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside upper center", ncols=5)
+    names = [label(n, {"lon": "degrees east", "lat": "degrees north"}.get(n, "")) for n in columns]
+    axes.set(xlabel=names[0], ylabel=(*names, text)[1])
+    caption = "Red observations lie above the prior, and blue ones below. A patch of one colour is a bias."
+    if shown < placed.sum():
+        caption += f" A random {shown:,} of {counted(int(placed.sum()), 'observation')} are drawn."
+    return Section("Where the observations are", caption, "observations", png(figure))
+
+
+def rejected_section(departures: Departures) -> Section:
+    rows = []
+    for reason, count in sorted(departures.status.counts().items(), key=lambda item: -item[1]):
+        if reason != table.USED:
+            counts = np.bincount(departures.variable.codes[departures.status.equals(reason)])
+            most = [code for code in np.argsort(-counts, kind="stable") if counts[code]]
+            names = [
+                f"{departures.variable.names[code] or 'unnamed'} ({counts[code]:,})" for code in most[:5]
+            ]
+            which = ", ".join(names + ["..."] * (len(most) > len(names)))
+            rows.append([reason, count, 100 * count / len(departures.level), which, _REASONS.get(reason, "")])
+    if not rows:
+        return Section("Rejected observations", "None was rejected.")
+    caption = "The status column of observations.csv gives the reason for each one."
+    return Section("Rejected observations", caption, table=Table(["reason", "count", "%", "of", "why"], rows))

@@ -1,0 +1,196 @@
+"""Pictures of an analysed variable, with the observations on them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from parsmenkf.formats import units
+from parsmenkf.formats.ensemble.planes import Direction, Plane
+from parsmenkf.formats.observations.departures import Departures
+from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.report import canvas
+from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
+from parsmenkf.report.page import Section, counted
+
+Painter = Callable[[Axes, Array, dict[str, Any]], Any]  # draws a field on a colour scale
+
+MOST_MARKS = 600
+_FEW_POINTS, _PIXELS = 300, (480, 300)
+
+
+def map_section(plane: Plane, departures: Departures | None, name: str) -> Section:
+    plane = _without_seam(plane)
+    marks, total = _marks(plane, departures) if departures else ([], 0)
+    figure = (_maps if len(plane.directions) == 2 else _lines)(plane, marks)
+    words = [f"At {plane.layer}, where the analysis changed most."] if plane.layer else []
+    words.append("The increment is the analysis mean minus the prior mean.")
+    if marks:
+        shown = f"{len(marks[0]):,} of " * (len(marks[0]) < total)
+        words.append(f"Dots mark {shown}the {counted(total, 'observation')} of it that were used here.")
+    if len(plane.directions) == 2 and np.isnan(plane.fields["mean"]).any():
+        words.append("Land and missing cells are grey.")
+    if plane.stride > 1:
+        words.append(f"One cell in {plane.stride} along each dimension is drawn.")
+    return Section(f"Analysis of {plane.name}", " ".join(words), name, png(figure))
+
+
+def thinned(rows: Indices, most: int = MOST_MARKS) -> Indices:
+    """A random sample, since every k-th row of a gridded product would draw stripes."""
+    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def compact_longitudes(lon: Array) -> Array:
+    """Return longitudes whose one jump lies in their widest gap, so that a region is drawn in one piece."""
+    ring = np.unique(lon[np.isfinite(lon)] % 360)
+    if len(ring) < 2:
+        return lon
+    gaps = np.diff(ring, append=ring[0] + 360)
+    west, span = ring[(gaps.argmax() + 1) % len(ring)], 360 - gaps.max()
+    if np.nanmax(lon) - np.nanmin(lon) <= min(span + 30, 360):
+        return lon
+    return (lon % 360 - west) % 360 + (west - 360 if west + span > 360 else west)
+
+
+def _without_seam(plane: Plane) -> Plane:
+    def joined(lon: Array) -> Array:
+        if lon.size not in lon.shape or len(plane.directions) > lon.ndim:
+            return compact_longitudes(lon)
+        axis = np.unwrap(lon.ravel(), period=360).reshape(lon.shape)
+        return axis - 360 if axis.max() > 360 and axis.min() > 0 else axis
+
+    directions = [replace(d, values=joined(d.values)) if d.role == "lon" else d for d in plane.directions]
+    return replace(plane, directions=directions)
+
+
+def _marks(plane: Plane, departures: Departures) -> tuple[list[Array], int]:
+    """Return the coordinates of some of this variable's observations in the layer, and how many there are."""
+    columns = [_positions(direction, departures) for direction in plane.directions]
+    chosen = departures.used & departures.variable.equals(plane.name)
+    for column in columns:
+        chosen &= np.isfinite(column)
+    if plane.levels is not None:
+        order = np.argsort(plane.levels.values)
+        ranked, levels = plane.levels.values[order], _positions(plane.levels, departures)
+        nearest = order[np.searchsorted((ranked[1:] + ranked[:-1]) / 2, levels)]
+        chosen &= np.isnan(levels) | (nearest == plane.level)
+    rows = thinned(np.flatnonzero(chosen))
+    return [column[rows] for column in columns if len(rows)], int(chosen.sum())
+
+
+def _positions(direction: Direction, departures: Departures) -> Array:
+    absent = np.full(len(departures.level), np.nan)
+    if direction.role == "level" and direction.name not in departures.position:
+        factors = [units.factor(name, direction.units) or 1.0 for name in departures.level_units.names]
+        return departures.level * np.array(factors)[departures.level_units.codes]
+    values = departures.position.get(direction.name, departures.position.get(direction.role, absent))
+    if direction.role != "lon":
+        return values
+    west = (np.nanmin(direction.values) + np.nanmax(direction.values)) / 2 - 180
+    return (values - west) % 360 + west
+
+
+def _lines(plane: Plane, marks: list[Array]) -> Figure:
+    (along,), fields = plane.directions, plane.fields
+    order = np.argsort(along.values)
+    x = along.values[order]
+    figure, ((mean,), (increment,), (spread,)) = panels(3, 1, 5.6, sharex=True)
+    mean.plot(x, (fields["mean"] - fields["increment"])[order], color=ORANGE, label="prior")
+    mean.plot(x, fields["mean"][order], color=BLUE, label="analysis")
+    mean.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    increment.axhline(0, color=GREY, linewidth=0.6)
+    increment.plot(x, fields["increment"][order], color=BLUE)
+    limit = max(map(abs, increment.get_ylim()))
+    increment.set_ylim(-limit, limit)
+    if marks:
+        increment.plot(marks[0], np.zeros(len(marks[0])), ".", color="black", markersize=4)
+    spread.plot(x, fields["prior_spread"][order], color=ORANGE)
+    spread.plot(x, fields["spread"][order], color=BLUE)
+    spread.set(xlabel=label(along.name, along.units), ylim=(0, None))
+    for axes, text in ((mean, "mean"), (increment, "increment"), (spread, "spread")):
+        axes.set_ylabel(label(text, plane.units))
+    return figure
+
+
+def _maps(plane: Plane, marks: list[Array]) -> Figure:
+    (x, y), fields = plane.directions, plane.fields
+    spreads = canvas.from_zero(fields["prior_spread"], fields["spread"])
+    views = {
+        "mean": ("analysis mean", canvas.over_range(fields["mean"])),
+        "increment": ("increment", canvas.about_zero(fields["increment"])),
+        "prior_spread": ("spread before", spreads),
+        "spread": ("spread after", spreads),
+    }
+    figure, grid = panels(2, 2, 1.1 + 7.4 * _shape(x, y), sharex=True, sharey=True)
+    paint = _painter(x, y)
+    for axes, (kind, (title, scale)) in zip(grid.flat, views.items(), strict=True):
+        image = paint(axes, fields[kind], scale)
+        figure.colorbar(image, label=label(plane.name, plane.units), pad=0.02)
+        if marks and kind != "mean":
+            size = float(np.clip(900 / len(marks[0]), 3, 16))
+            edge = "white" if kind != "increment" else "none"
+            axes.autoscale(False)
+            axes.scatter(*marks, s=size * 1.5, c="black", edgecolors=edge, linewidths=size / 25 + 0.15)
+        axes.set(title=title, xlabel=label(x.name, x.units), ylabel=label(y.name, y.units))
+        axes.label_outer()
+    grid[0, 0].yaxis.set_inverted(y.downward)
+    return figure
+
+
+def _shape(x: Direction, y: Direction) -> float:
+    """Return a panel's height over its width: the region's own, within limits."""
+    width, height = (np.nanmax(d.values) - np.nanmin(d.values) for d in (x, y))
+    if y.role == "lat":
+        width *= np.cos(np.radians(np.nanmax(y.values) + np.nanmin(y.values)) / 2)
+    return 0.55 if y.role == "level" or not width > 0 else float(np.clip(height / width, 0.45, 0.95))
+
+
+def _painter(x: Direction, y: Direction) -> Painter:
+    xs, ys = np.broadcast_arrays(x.values, y.values)
+    placed = np.isfinite(xs) & np.isfinite(ys)
+    torn = x.role == "lon" and any(np.abs(np.diff(xs, axis=k)).max() > 180 for k in range(xs.ndim))
+    if xs.ndim == 2 and placed.all() and not torn:
+        corners = _corners(xs), np.clip(_corners(ys), -90, 90) if y.role == "lat" else _corners(ys)
+        return lambda axes, values, scale: axes.pcolormesh(*corners, values, **_with_land(scale))
+    if placed.sum() <= _FEW_POINTS or not np.ptp(xs[placed]) * np.ptp(ys[placed]):
+        return lambda axes, values, scale: axes.scatter(
+            xs[placed], ys[placed], s=60, c=values[placed], plotnonfinite=True, **_with_land(scale)
+        )
+    columns, rows, nearest, covered = _raster(xs[placed], ys[placed], x.role == "lon")
+
+    def paint(axes: Axes, values: Array, scale: dict[str, Any]) -> Any:
+        return axes.pcolormesh(
+            columns, rows, np.where(covered, values[placed][nearest], np.nan), **_with_land(scale)
+        )
+
+    return paint
+
+
+def _with_land(scale: dict[str, Any]) -> dict[str, Any]:
+    return {**scale, "cmap": colormaps[scale["cmap"]].with_extremes(bad=canvas.LAND)}
+
+
+def _corners(centres: Array) -> Array:
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
+
+
+def _raster(x: Array, y: Array, sphere: bool) -> tuple[Array, Array, Indices, Array]:
+    """Return pixels' columns and rows, each one's nearest point, and whether that is near enough."""
+    from scipy.spatial import KDTree
+
+    def space(u: Array, v: Array) -> Array:
+        if not sphere:
+            return np.stack([u / np.ptp(x), v / np.ptp(y)], axis=-1)
+        lon, lat = np.radians(u), np.radians(v)
+        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+    columns, rows = (np.linspace(v.min(), v.max(), n) for v, n in zip((x, y), _PIXELS, strict=True))
+    tree = KDTree(space(x, y))
+    distance, nearest = tree.query(space(*np.meshgrid(columns, rows)))
+    seen, index = np.unique(nearest, return_inverse=True)
+    reach = tree.query(tree.data[seen], [9])[0][:, 0]  # a wider gap in a mesh is land
+    return columns, rows, nearest, distance <= reach[index].reshape(nearest.shape)
