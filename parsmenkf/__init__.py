@@ -8,16 +8,34 @@ from parsmenkf.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from parsmenkf.analysis.api import Analysis, analyze, solve
+    from parsmenkf.analysis.cycling import Cycling, cycle
+    from parsmenkf.analysis.ensemble_smoother import Estimate, esmda
     from parsmenkf.analysis.localization import Localization
 
 # Loaded on first use: the program must set the BLAS threads before NumPy starts.
 _HOMES = {
     "Analysis": "analysis.api",
+    "Cycling": "analysis.cycling",
+    "Estimate": "analysis.ensemble_smoother",
     "Localization": "analysis.localization",
     "analyze": "analysis.api",
+    "cycle": "analysis.cycling",
+    "esmda": "analysis.ensemble_smoother",
     "solve": "analysis.api",
 }
-__all__ = ["Analysis", "InputError", "Localization", "RunError", "__version__", "analyze", "solve"]
+__all__ = [
+    "Analysis",
+    "Cycling",
+    "Estimate",
+    "InputError",
+    "Localization",
+    "RunError",
+    "__version__",
+    "analyze",
+    "cycle",
+    "esmda",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> Any:

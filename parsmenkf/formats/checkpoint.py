@@ -3,7 +3,7 @@
     checkpoints/000120/           after cycle 120
         state.h5                  the settings, the live members, the inflation state and small arrays
         history.h5                the history up to this cycle
-        members-00000.h5, ...     (state rows, members) from each rank that owned any
+        members-00000.h5, ...     (state rows, members) from each rank that owned any, or whole files
         SHA256SUMS                of all the others
 
 Each rank writes its own file, so HDF5 needs no MPI. The folder gets its name only when it is whole, and HDF5
@@ -26,8 +26,9 @@ import numpy as np
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import history
 from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.disk import writing
 from parsmenkf.formats.summary import plain
-from parsmenkf.kernels.arrays import Array, row_pieces
+from parsmenkf.kernels.arrays import Array, pieces, row_pieces
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
@@ -52,6 +53,14 @@ class State:
 
 
 @dataclass(frozen=True)
+class Files:
+    """An ensemble that is saved as whole files, since a model restarts from more than the analysed fields."""
+
+    team: Team
+    paths: Mapping[str, Path]  # by the names to restore them under; the same on every rank
+
+
+@dataclass(frozen=True)
 class Checkpoint:
     """One that was found whole."""
 
@@ -60,7 +69,7 @@ class Checkpoint:
     settings: dict[str, Any]
     seconds: float  # that the job had taken
     n_rows: int
-    pieces: Blocks  # the members that each rank wrote
+    pieces: Blocks  # the members, or the files, that each rank wrote
 
     def load_members(self, ensemble: ByMember) -> None:
         """Fill each rank's store from the pieces that hold its members. Collective."""
@@ -79,6 +88,20 @@ class Checkpoint:
                 parts = [self._read(rank, rows)[:, share] for rank, share in shares.items()]
                 ensemble.store[rows] = np.concatenate(parts, axis=1)
 
+    def restore_files(self, team: Team, folder: Path) -> None:
+        """Write the saved `Files` below a folder. Collective."""
+        with team.together(), writing(folder, self.path):
+            for number in Blocks.even(self.pieces.total, team.size).items(team.rank):
+                with h5py.File(self.path / _piece(self.pieces.owner(number)), "r", locking=False) as file:
+                    saved = file["files"][str(number)]
+                    name = Path(os.fsdecode(saved.attrs["name"].tobytes()))
+                    if name.is_absolute() or ".." in name.parts:
+                        raise InputError(f"{self.path} names a file outside its job, {name}. Start afresh.")
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    with (folder / name).open("wb") as restored:
+                        for part in pieces(len(saved), 8 * SLAB_VALUES):
+                            restored.write(saved[part])
+
     def _read(self, rank: int, rows: slice) -> Array:
         # One file at a time: a rank may need more pieces than it can keep open.
         with h5py.File(self.path / _piece(rank), "r", locking=False) as file:
@@ -87,7 +110,7 @@ class Checkpoint:
 
 def write_checkpoint(
     folder: Path,
-    ensemble: ByMember,
+    ensemble: ByMember | Files,
     state: State,
     settings: Mapping[str, Any],
     past: history.History,
@@ -97,6 +120,10 @@ def write_checkpoint(
     team, path = ensemble.team, folder / NAME / f"{state.cycle:06}"
     partial = temporary_name(path)
     sums: dict[str, str] = {}
+    if isinstance(ensemble, Files):
+        n_rows, shares = 0, Blocks.even(len(ensemble.paths), team.size)
+    else:
+        n_rows, shares = ensemble.n_rows, ensemble.members
     try:
         with team.together(), _writing(path):
             if team.is_root:
@@ -104,14 +131,17 @@ def write_checkpoint(
                     remove(leftover)
                 partial.mkdir(parents=True)
         with team.together(), _writing(path):
-            if ensemble.own_members:
-                _write_members(partial / _piece(team.rank), ensemble)
+            if own := shares.items(team.rank):
+                if isinstance(ensemble, Files):
+                    _write_files(partial / _piece(team.rank), ensemble, own)
+                else:
+                    _write_members(partial / _piece(team.rank), ensemble)
                 sums |= _seal(partial / _piece(team.rank))
             if team.is_root:
-                _write_state(partial / _STATE, ensemble, state, settings, seconds)
+                _write_state(partial / _STATE, n_rows, shares, state, settings, seconds)
                 (partial / history.NAME).write_bytes(history.encode_history(past))
                 sums |= _seal(partial / _STATE) | _seal(partial / history.NAME)
-        lines = [f"{digest}  {name}\n" for own in team.allgather(sums) for name, digest in own.items()]
+        lines = [f"{digest}  {name}\n" for part in team.allgather(sums) for name, digest in part.items()]
         with team.together(), _writing(path):
             if team.is_root:
                 (partial / _SUMS).write_text("".join(lines))
@@ -203,12 +233,24 @@ def _write_members(path: Path, ensemble: ByMember) -> None:
             dataset[rows] = ensemble.local[rows]
 
 
+def _write_files(path: Path, files: Files, own: range) -> None:
+    named = list(files.paths.items())
+    with _created(path) as file:
+        for number in own:
+            name, source = named[number]
+            dataset = file.create_dataset(f"files/{number}", (source.stat().st_size,), np.uint8)
+            dataset.attrs["name"] = np.void(os.fsencode(name))  # a file's name need not be UTF-8
+            with source.open("rb") as content:
+                for part in pieces(len(dataset), 8 * SLAB_VALUES):
+                    dataset[part] = np.frombuffer(content.read(part.stop - part.start), np.uint8)
+
+
 def _write_state(
-    path: Path, ensemble: ByMember, state: State, settings: Mapping[str, Any], seconds: float
+    path: Path, n_rows: int, shares: Blocks, state: State, settings: Mapping[str, Any], seconds: float
 ) -> None:
     with _created(path) as file:
-        file.attrs.update(cycle=state.cycle, seconds=seconds, rows=ensemble.n_rows)
-        file["live"], file["pieces"] = state.live, ensemble.members.counts
+        file.attrs.update(cycle=state.cycle, seconds=seconds, rows=n_rows)
+        file["live"], file["pieces"] = state.live, shares.counts
         file["settings"], file["notes"] = json.dumps(plain(settings)), json.dumps(plain(state.notes))
         file.create_group("inflation").update(state.inflation)
         file.create_group("arrays").update(state.arrays)
@@ -228,8 +270,8 @@ def _read_state(path: Path) -> Checkpoint:
             {name: values[()] for name, values in file["arrays"].items()},
             json.loads(file["notes"][()]),
         )
-        settings, pieces = json.loads(file["settings"][()]), Blocks(file["pieces"][:])
-        return Checkpoint(path, state, settings, float(about["seconds"]), int(about["rows"]), pieces)
+        settings, shares = json.loads(file["settings"][()]), Blocks(file["pieces"][:])
+        return Checkpoint(path, state, settings, float(about["seconds"]), int(about["rows"]), shares)
 
 
 def _digest(path: Path) -> str:

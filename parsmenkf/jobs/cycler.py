@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.errors import InputError, RunError, Stopped
 from parsmenkf.formats import history, summary
-from parsmenkf.formats.checkpoint import Checkpoint, State, find_checkpoint, write_checkpoint
+from parsmenkf.formats.checkpoint import Checkpoint, Files, State, find_checkpoint, write_checkpoint
 from parsmenkf.formats.history import History, read_history, write_history
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.output import Output
@@ -43,6 +43,9 @@ class Record:
     snapshots: Mapping[str, Array] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     detail: str = ""  # for the progress line
+
+
+Step = Callable[[int], Record | None]  # None: a signal or the wall time cut it short, and nothing has changed
 
 
 def analysis_series(outcome: Outcome) -> dict[str, float]:
@@ -91,7 +94,7 @@ class Cycler:
         return time.perf_counter() - self._output.started + (self.saved.seconds if self.saved else 0)
 
     def run(
-        self, state: State, past: History, step: Callable[[int], Record], ensemble: Callable[[], ByMember]
+        self, state: State, past: History, step: Step, ensemble: Callable[[], ByMember | Files]
     ) -> History:
         """Call step(cycle) up to the last cycle and return the root's history, or raise Stopped.
 
@@ -127,7 +130,7 @@ class Cycler:
                 )
             self._cycle(state, past, step)
 
-    def _cycle(self, state: State, past: History, step: Callable[[int], Record]) -> None:
+    def _cycle(self, state: State, past: History, step: Step) -> None:
         started = time.monotonic()
         try:
             record = step(state.cycle + 1)
@@ -136,6 +139,8 @@ class Cycler:
                 with suppress(OSError):  # the cycles before a failure are what explains it
                     write_history(self._folder, past)
             raise
+        if record is None:
+            return
         state.cycle += 1
         self._recent.append(time.monotonic() - started)
         if self._team.is_root:

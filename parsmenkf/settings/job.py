@@ -96,10 +96,15 @@ class Settings(Method):
         _FILES,
     )
 
-    start: str | None = option(None, values.moment, "WHEN", "The time of the initial ensemble.", _RUN)
+    start: str | None = option(
+        None, values.moment, "WHEN", "The time of the initial ensemble. Default: its files' date.", _RUN
+    )
     step: float | None = option(None, values.duration, "TIME", "The time between analyses, such as 6h.", _RUN)
     keep: int = option(2, values.integer(1), "K", "Keep the files of the latest K cycles only.", _RUN)
-    parallel: int = option(1, values.integer(1), "K", "Model commands that each rank runs at once.", _RUN)
+    parallel: int = option(1, values.integer(1), "K", "Forecasts that each rank runs at once.", _RUN)
+    truth: str | None = option(
+        None, values.text, "FILE", "Score the analyses, and a free run, against this file's records.", _RUN
+    )
 
     out: str | None = option(None, values.text, "DIR", "The output folder. Default: a new one under runs/.")
     overwrite: bool = option(False, values.switch, "", "Replace the results that the output folder holds.")
@@ -110,7 +115,7 @@ class Settings(Method):
         None,
         values.integer(1),
         "K",
-        "Write a checkpoint every K cycles, and at the end. Default: every 10 minutes.",
+        "Write a checkpoint every K cycles, and at the end. Default: 1 for run, every 10 minutes for twin.",
         _CYCLING,
     )
     walltime: float | None = option(

@@ -1,0 +1,137 @@
+"""One member's files on their own: a model's input, and the forecast that it wrote."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import cftime
+import numpy as np
+
+from parsmenkf.errors import InputError
+from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats.ensemble.fields import Field, Layout
+from parsmenkf.formats.ensemble.loading import load
+from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text
+from parsmenkf.formats.ensemble.saving import Analysis, save
+from parsmenkf.formats.ensemble.views import View
+from parsmenkf.kernels.arrays import Array, Mask
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
+
+Restart = tuple[MemberFile, ...]  # by part, each with members=range(1) and no member dimension
+BLOWN_UP = 1e100  # an analysis could not square much more
+
+
+def record_at(path: Path, seconds: float, calendar: str) -> Record:
+    """Take the record of that date where there is a choice of dates, and else the latest."""
+    with netcdf.open_dataset(path) as dataset:
+        record = choose_record(dataset, path, None, None)
+        if record.several and record.seconds is not None:
+            return choose_record(dataset, path, None, date_text(seconds, calendar))
+        return record
+
+
+def read_field(restart: Restart, field: Field) -> Array:
+    """Return a field in the shape of its `lengths`, with NaN where it is missing."""
+    file, rows, lengths = restart[field.part], np.empty(field.size), field.row_lengths
+    with netcdf.open_dataset(file.path) as dataset:
+        view = View(dataset, file, _alone(restart), Layout([field]), field)
+        for piece in view.pieces(range(1)):
+            rows[piece.rows] = view.packing.decode(view.read(piece))[0]
+    order = [list(lengths).index(dim) for dim in field.lengths if dim in lengths]
+    shaped = rows.reshape(tuple(lengths.values())).transpose(order).reshape(tuple(field.lengths.values()))
+    return shaped.copy()
+
+
+def as_rows(field: Field, array: Array) -> Array:
+    """Undo the shaping of `read_field`."""
+    stored = [dim for dim in field.lengths if dim in field.row_lengths]
+    return array.squeeze().transpose([stored.index(dim) for dim in field.row_lengths]).ravel()
+
+
+def write_fields(
+    restart: Restart, rows: Mapping[Field, Array], folder: Path, names: Sequence[Path]
+) -> Restart:
+    """Write copies of the files as `names` in a folder, with these fields' finite values in them."""
+    layout, state = Layout(rows), np.concatenate(list(rows.values()))
+    missing = ~np.isfinite(state)
+    state[missing] = 0
+    named = tuple(replace(file, relative=name) for file, name in zip(restart, names, strict=True))
+    save(
+        Team(),
+        Analysis(_alone(named), layout, layout.fields, missing, {}),
+        Blocks([1]),
+        state[:, None],
+        folder,
+    )
+    return tuple(replace(file, path=folder / name) for file, name in zip(restart, names, strict=True))
+
+
+def set_clock(file: MemberFile, seconds: float) -> None:
+    """Give the record a new date, as a model would. Reference times and dates in text stay."""
+    index, calendar = file.record.index, file.record.calendar
+    with netcdf.open_raw(file.path, "r+") as dataset:
+        for name, clock in dataset.variables.items():
+            if (conventions.is_time_name(name) or name in index) and set(clock.dimensions) <= index.keys():
+                with suppress(ValueError):  # its units are no date's
+                    units = netcdf.text_attribute(clock, "units")
+                    number = cftime.date2num(cftime.num2date(seconds, EPOCH, calendar), units, calendar)
+                    clock.set_auto_scale(True)
+                    clock[tuple(index[dim] for dim in clock.dimensions) or ...] = number
+
+
+class Inspector:
+    """Tells a sound forecast from a failed one, since the analysis would take new NaNs for land."""
+
+    def __init__(self, members: Members, fields: Sequence[Field], analysed: Collection[str]) -> None:
+        self.fields, self._analysed = list(fields), analysed
+        self._members, self._layout = members, Layout(fields)
+        self._masked: Mask | None = None
+
+    def fault(self, given: Restart, made: Restart) -> str:
+        """Return what is wrong with the files that a model has made from the given ones, if anything."""
+        for file in made:
+            with netcdf.open_dataset(file.path) as dataset:
+                for field in self.fields:
+                    if field.part == file.part and (
+                        field.name in self._analysed or field.name in dataset.variables
+                    ):
+                        view = View(dataset, file, _alone(given), Layout([field]), field)
+                        if fault := self._field_fault(view, given):
+                            return fault
+        return ""
+
+    def masked(self, field: Field) -> Mask:
+        """Return the rows of a field that its land mask covers."""
+        if field.mask is None:
+            return np.zeros(field.size, bool)
+        if self._masked is None:
+            nobody = np.zeros((self._layout.size, 0))
+            self._masked = load(Team(), self._members, range(0), self._layout, nobody, lambda _: None)
+        return self._masked[self._layout.rows(field)]
+
+    def _field_fault(self, view: View, given: Restart) -> str:
+        field = view.field
+        lost, wild = np.zeros((2, field.size), bool)
+        for piece in view.pieces(range(1)):
+            values = view.packing.decode(view.read(piece))[0]
+            lost[piece.rows], wild[piece.rows] = np.isnan(values), np.abs(values) > BLOWN_UP
+        if lost.any():
+            before = np.zeros(field.size, bool)
+            with suppress(InputError):  # the model's own output may have lacked a field that is not analysed
+                before = np.isnan(as_rows(field, read_field(given, field)))
+            # A field that is not analysed may have holes that move, as the temperature of sea ice does.
+            lost &= ~before & (field.name in self._analysed or not before.any())
+        return non_finite(field, (lost | wild) & ~self.masked(field))
+
+
+def non_finite(field: Field, rows: Mask) -> str:
+    count = np.count_nonzero(rows)
+    return f"{field.name} has become NaN, infinite or missing in {count} of {field.size} cells" * bool(count)
+
+
+def _alone(restart: Restart) -> Members:
+    return Members(restart, (restart[0].path.name,), None)

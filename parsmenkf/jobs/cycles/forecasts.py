@@ -1,0 +1,121 @@
+"""One cycle's forecasts. Each rank runs its own members, and all hear of a stop or of too many losses."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from parsmenkf.formats.ensemble.single import Inspector, Restart
+from parsmenkf.jobs.cycles.attempt import Attempt
+from parsmenkf.jobs.cycles.folders import Folders
+from parsmenkf.jobs.cycles.plan import FREE, Plan
+from parsmenkf.models.user.processes import Supervisor
+from parsmenkf.models.user.runners import CommandRunner, FunctionRunner, Runner
+from parsmenkf.models.user.table import LOG
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.tally import Tally
+from parsmenkf.parallel.team import Team
+
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1
+
+
+@dataclass(frozen=True)
+class Failure:
+    number: int
+    attempt: int
+    reason: str
+    log: Path
+    final: bool  # no retry is left
+
+
+@dataclass
+class Forecasts:
+    made: dict[int, Restart] = field(default_factory=dict)  # by member number
+    failures: list[Failure] = field(default_factory=list)
+
+
+class Forecaster:
+    def __init__(self, team: Team, plan: Plan, folders: Folders) -> None:
+        self._team, self._plan, self._folders = team, plan, folders
+        self._supervisor = Supervisor(plan.settings.parallel)
+        analysed = [field.name for field in plan.ensemble.fields]
+        self._inspector = Inspector(plan.ensemble.members, plan.fields, analysed)
+        kind = FunctionRunner if plan.model.python else CommandRunner
+        most = min(plan.settings.parallel, plan.size + 1)
+        self._runners: list[Runner] = [kind(plan.model, self._supervisor) for _ in range(most)]
+
+    def check(self) -> None:
+        """Refuse a Python function that cannot be loaded."""
+        if isinstance(self._runners[0], FunctionRunner):
+            self._runners[0].check(self._plan.placeholders(1, 1, 1, Path()))
+
+    def close(self) -> None:
+        """End every model that still runs."""
+        self._supervisor.close()
+
+    def run(self, cycle: int, given: Mapping[int, Restart], stopping: Callable[[], bool]) -> Forecasts | None:
+        """Return all ranks' forecasts, or None if some rank was `stopping`. Collective.
+
+        Once more members have failed than can be spared, the rest are not waited for.
+        """
+        team, numbers = self._team, sorted(given, key=lambda number: number == FREE)
+        own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
+        waiting, running = deque((number, 1) for number in own), dict[Runner, Attempt]()
+        found, error, tally = Forecasts(), None, Tally(team)
+        spare, changed = len(given) - (FREE in given) - self._plan.min_members, time.monotonic()
+        while True:
+            try:
+                if error is None and self._advance(cycle, given, waiting, running, found):
+                    changed = time.monotonic()
+            except Exception as caught:  # the other ranks must hear of it in a round
+                error = caught
+            lost = sum(failure.final and failure.number != FREE for failure in found.failures)
+            if sums := tally.poll([len(waiting) + len(running), lost, error is not None, stopping()]):
+                busy, lost, broken, stop = sums
+                if not busy or lost > spare or broken or stop:
+                    break
+            time.sleep(min(_SHORTEST_NAP + (time.monotonic() - changed) / 20, _LONGEST_NAP))
+        with team.together():
+            if busy:
+                self.close()
+            if error is not None:
+                raise error
+        shares = team.allgather(found)
+        failures = sorted(
+            (f for share in shares for f in share.failures), key=lambda f: (f.number, f.attempt)
+        )
+        # The signal that stops a job may also have ended its models, which is no fault of theirs.
+        if team.any(stopping()) and (busy or failures):
+            return None
+        return Forecasts({number: made for share in shares for number, made in share.made.items()}, failures)
+
+    def _advance(
+        self,
+        cycle: int,
+        given: Mapping[int, Restart],
+        waiting: deque[tuple[int, int]],
+        running: dict[Runner, Attempt],
+        found: Forecasts,
+    ) -> bool:
+        """Collect the forecasts that have ended and start others. Tell whether there were any."""
+        changed = False
+        for runner in self._runners:
+            if runner in running and (fault := runner.poll()) is not None:
+                attempt, changed = running.pop(runner), True
+                result = fault or attempt.result(self._inspector)
+                if isinstance(result, str):
+                    log = self._folders.keep_log(cycle, attempt.name, attempt.folder / LOG, result)
+                    final = attempt.count > self._plan.model.retries
+                    found.failures.append(Failure(attempt.number, attempt.count, result, log, final))
+                    waiting.extendleft([] if final else [(attempt.number, attempt.count + 1)])
+                else:
+                    found.made[attempt.number] = result
+            if runner not in running and waiting:
+                number, count = waiting[0]
+                attempt = Attempt(self._plan, cycle, number, count, given[number], self._folders.of(cycle))
+                attempt.prepare(self._inspector)
+                runner.start(attempt.folder, attempt.known)
+                running[runner], changed = attempt, True
+                waiting.popleft()
+        return changed

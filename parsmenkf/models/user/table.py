@@ -1,0 +1,228 @@
+"""The job file's [model] table, and the member's folder that it describes."""
+
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.models.user.placeholders import fill, names_in
+from parsmenkf.settings import values
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.option import options_of
+
+LOG = "model.log"
+_LARGEST_TEMPLATE = 2**24
+Known = Mapping[str, Any]  # the placeholders of one forecast
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list) or not value or not value[0]:
+        raise ValueError(
+            'It must be a list of words, since no shell splits it: ["{job_dir}/model", "{input}"].'
+        )
+    return tuple(map(_word, value))
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or "\0" in str(value):
+        raise ValueError(f"{value!r} must be text in quotes, or a number.")
+    return str(value)
+
+
+def _function(value: Any) -> str:
+    module, _, name = values.text(value).rpartition(":")
+    if not module or not name.isidentifier():
+        raise ValueError('Write "model.py:forecast" for a file, or "package.module:forecast".')
+    return value
+
+
+def _inside(value: Any) -> str:
+    name = _word(values.text(value))
+    if os.path.isabs(name) or ".." in Path(name).parts or os.path.normpath(name) == LOG:
+        raise ValueError(f"{name!r} must be a name inside the member's folder, and not {LOG}.")
+    return os.path.normpath(name)
+
+
+def _files(value: Any) -> dict[str, str]:
+    """Return the sources by their names in the member's folder. In a list, each keeps its own name."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        pairs = [(Path(source).name, source) for source in values.texts(value)]
+    files = {_inside(name): _word(values.text(source)) for name, source in pairs}
+    if len(files) < len(pairs):
+        raise ValueError('Two files would get one name. Name them in a table: { "a.nc" = "forcing/a.nc" }.')
+    return files
+
+
+def _variables(value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping) or any(not name or {"=", "\0"} & set(name) for name in value):
+        raise ValueError('It must be a table of variables, such as { OMP_NUM_THREADS = "4" }.')
+    return {name: _word(text) for name, text in value.items()}
+
+
+KEYS: dict[str, values.Parser] = {
+    "command": _words,
+    "python": _function,
+    "input": _inside,
+    "output": _inside,
+    "templates": _files,
+    "links": _files,
+    "env": _variables,
+    "timeout": values.duration,
+    "retries": values.integer(0),
+    "min_members": values.integer(2),
+}
+
+
+@dataclass(frozen=True)
+class UserModel:
+    place: str  # begins a message
+    job_dir: Path  # absolute
+    command: tuple[str, ...] = ()
+    python: str = ""
+    input: str = ""
+    output: str = ""
+    templates: Mapping[str, str] = field(default_factory=dict)
+    links: Mapping[str, str] = field(default_factory=dict)
+    env: Mapping[str, str] = field(default_factory=dict)
+    timeout: float | None = None
+    retries: int = 1
+    min_members: int | None = None
+
+    def words(self, known: Known) -> list[str]:
+        return [fill(word, known, f"{self.place} command") for word in self.command]
+
+    def variables(self, known: Known) -> dict[str, str]:
+        return {name: fill(text, known, f"{self.place} env.{name}") for name, text in self.env.items()}
+
+    def restart(self, key: str, known: Known, several: bool) -> str:
+        """Return the name of the input or the output: a folder's, if a member has `several` files."""
+        name = getattr(self, key) or (key if several else f"{key}.nc")
+        return self._name(key, name, known)
+
+    def sources(self, key: str, known: Known) -> dict[str, Path]:
+        """Return the templates or the links, by their names in the member's folder."""
+        return {
+            self._name(key, name, known): self.job_dir
+            / os.path.expanduser(fill(source, known, f"{self.place} {key}"))
+            for name, source in getattr(self, key).items()
+        }
+
+    def uses(self, *placeholders: str) -> bool:
+        """Tell whether a name of a file that must exist beforehand depends on any of these."""
+        texts = [*self.links.values(), *self.templates.values(), *self.command[:1]]
+        return any(names_in(text).intersection(placeholders) for text in texts)
+
+    def furnish(self, folder: Path, known: Known) -> None:
+        """Put the filled templates and the links into a member's folder."""
+        for name, source in self.sources("templates", known).items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(self._filled(source, known))
+            (folder / name).chmod(source.stat().st_mode & 0o777 | 0o200)  # a template may be a script
+        for name, source in self.sources("links", known).items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).symlink_to(source)
+
+    def check(self, known: Known, restarts: Sequence[str]) -> None:
+        """Refuse what would fail in a forecast whose inputs and outputs are `restarts`."""
+        templates, links = self.sources("templates", known), self.sources("links", known)
+        for source in templates.values():
+            self._filled(source, known)
+        for source in links.values():
+            if not source.exists():
+                raise InputError(
+                    f"{self.place} links: {source} does not exist, and cycle {known['cycle']} needs it. "
+                    "Check the name, which is relative to the job file, or run fewer cycles."
+                )
+        names = [*templates, *links, *set(restarts)]
+        for name in [*templates, *links]:
+            # Writing through a link would change the user's own file.
+            if sum(Path(other).is_relative_to(name) for other in names) > 1:
+                raise InputError(
+                    f"{self.place}: {name} in the member's folder is claimed twice among templates, links, "
+                    "input and output. Give each a name of its own."
+                )
+        self.variables(known)
+        if self.command:
+            self._check_program(known, {**templates, **links})
+
+    def _check_program(self, known: Known, furnished: Mapping[str, Path]) -> None:
+        program, *arguments = self.words(known)
+        found = furnished.get(os.path.normpath(program)) if "/" in program else None
+        for name, source in furnished.items() if "/" in program else ():
+            if Path(program).is_relative_to(name):
+                found = source / Path(program).relative_to(name)
+        if found is None and (os.path.isabs(program) or "/" not in program):
+            found = Path(shutil.which(program, path=self.variables(known).get("PATH")) or "/" / Path(program))
+        if found is None or not found.is_file():
+            raise InputError(
+                f"{self.place} command: there is no program {program}. It runs in the member's folder, so "
+                'write "{job_dir}/NAME" for one that lies beside the job file.'
+            )
+        if not os.access(found, os.X_OK):
+            raise InputError(
+                f"{self.place} command: {found} is not executable. Make it so with chmod +x, or put its "
+                "interpreter first."
+            )
+        for word in arguments[:1]:  # the script of an interpreter
+            path = Path(word)
+            if path.suffix in (".py", ".sh", ".jl", ".R", ".pl") and not word.startswith("-"):
+                missing = not path.exists() if path.is_absolute() else path.parts[0] not in furnished
+                if missing and os.path.normpath(word) not in furnished and " " not in path.name:
+                    raise InputError(
+                        f"{self.place} command: there is no script {word}. It runs in the member's folder, "
+                        'so write "{job_dir}/NAME" for one that lies beside the job file.'
+                    )
+
+    def _name(self, key: str, name: str, known: Known) -> str:
+        try:
+            return _inside(fill(name, known, f"{self.place} {key}"))
+        except InputError:
+            raise
+        except ValueError as cause:
+            raise InputError(f"{self.place} {key}: {cause}") from None
+
+    def _filled(self, source: Path, known: Known) -> bytes:
+        """Every byte outside a placeholder stays as it is, whatever the encoding and the line ends."""
+        try:
+            with source.open("rb") as file:
+                content = file.read(_LARGEST_TEMPLATE + 1)
+        except OSError as cause:
+            raise InputError(
+                f"{self.place} templates: {source} cannot be read: {cause.strerror}. Check the name, which "
+                "is relative to the job file."
+            ) from None
+        if len(content) > _LARGEST_TEMPLATE or b"\0" in content:
+            raise InputError(
+                f"{self.place} templates: {source} is binary, in UTF-16, or over 16 MB long. Save it as "
+                "plain text, or put it under links."
+            )
+        return os.fsencode(fill(os.fsdecode(content), known, str(source)))
+
+
+def parse_model(table: Mapping[str, Any] | None, job: Path) -> UserModel:
+    place, parsed = f"{job}: [model]", {}
+    for name, value in (table or {}).items():
+        if name not in KEYS:
+            setting = name in options_of(Settings, "run")
+            remedy = "Put it at the top of the file, above every table." if setting else suggest(name, KEYS)
+            raise InputError(f"{place} has no key {name!r}. {remedy}")
+        try:
+            parsed[name] = KEYS[name](value)
+        except ValueError as cause:
+            raise InputError(f"{place} {name} cannot be {value!r}. {cause}") from None
+    if ("command" in parsed) == ("python" in parsed):
+        raise InputError(
+            f'{place} needs one of command = ["PROGRAM", "{{input}}", "{{output}}"] and '
+            'python = "model.py:forecast", and not both.'
+        )
+    for name in ("input", "output"):
+        if name in parsed and "python" in parsed:
+            raise InputError(
+                f"{place} {name} does nothing for a Python function, which gets arrays. Remove it."
+            )
+    return UserModel(place, Path(os.path.abspath(job.parent)), **parsed)
