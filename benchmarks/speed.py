@@ -1,0 +1,107 @@
+"""Every speed and memory figure of docs/performance.md. Run it on a quiet machine with 16 GB free.
+
+    python3.12 benchmarks/speed.py [PART...]
+
+The parts are global, local, qg, ranks, memory, solvers and files; by default all, in about 25 minutes.
+It installs the peers and this checkout into .venv-peers, so that all use one NumPy and one BLAS.
+The peers' current releases need Python 3.12 or later.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from timing import verdict
+
+HERE = Path(__file__).resolve().parent
+BIN = HERE.parent / ".venv-peers" / "bin"
+PEERS = ["iterative-ensemble-smoother==1.3.0", "NEDAS==1.3.2"]
+
+
+def install():
+    stamp = BIN.parent / "installed"
+    if stamp.exists():
+        return
+    if sys.version_info < (3, 12):
+        sys.exit("The peers need Python 3.12 or later. Run this script with one.")
+    subprocess.run([sys.executable, "-m", "venv", BIN.parent], check=True)
+    subprocess.run([BIN / "pip", "install", "-q", "-e", f"{HERE.parent}[mpich]", *PEERS], check=True)
+    stamp.touch()
+
+
+def python(*words, ranks=None, capture=False, threads=1):
+    launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks else []
+    env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"}
+    env |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+    output = subprocess.PIPE if capture else None
+    return subprocess.run(
+        [*launcher, BIN / "python", *words], env=env, check=True, stdout=output, timeout=3600
+    ).stdout
+
+
+def analysis(name, ranks, repeats, threads=1):
+    return json.loads(
+        python(HERE / "ranks.py", name, str(repeats), ranks=ranks, capture=True, threads=threads)
+    )
+
+
+def twin_seconds(ranks):
+    with tempfile.TemporaryDirectory() as folder:
+        python("-m", "parsmenkf", "twin", "qg65", "--out", folder, ranks=ranks, capture=True)
+        return json.loads(Path(folder, "summary.json").read_text())["seconds"]["total"]
+
+
+def from_one_rank_to_two():
+    for name, label, target, repeats in [
+        ("columns", "G1, columns", 1.5, 3),
+        ("rows", "G1, rows", 1.6, 3),
+        ("ensemble", "G1, rows with ensemble draws", 1.6, 3),
+        ("letkf", "L, letkf", 1.8, 10),
+    ]:
+        one, two, threaded = (
+            analysis(name, *how)["seconds"] for how in [(1, repeats), (2, repeats), (1, repeats, 2)]
+        )
+        print(
+            f"{label}: 1 rank {one:.3f} s, 2 ranks {two:.3f} s, {one / two:.2f}x ({verdict(one / two, target)}); "
+            f"1 process with 2 threads {one / threaded:.2f}x",
+            flush=True,
+        )
+    one, two = map(min, zip(*([twin_seconds(1), twin_seconds(2)] for _ in range(3)), strict=True))
+    print(f"twin qg65: 1 rank {one:.1f} s, 2 ranks {two:.1f} s, {one / two:.2f}x ({verdict(one / two, 1.8)})")
+
+
+def memory():
+    print("G1 in place: MB on the fullest rank, as its members + the peak that the analysis allocates")
+    for name in ("columns", "rows", "ensemble"):
+        found = {ranks: analysis(name, ranks, 0) for ranks in (1, 2, 4, 8)}
+        shown = (
+            f"P = {ranks}: {one['own'] / 1e6:.0f} + {one['extra'] / 1e6:.0f}" for ranks, one in found.items()
+        )
+        print(f"  {name}:", ", ".join(shown), flush=True)
+
+
+PARTS = {
+    "global": lambda: python(HERE / "peers.py", "G1", "G2", "G3"),
+    "local": lambda: python(HERE / "peers.py", "L", "L3"),
+    "qg": lambda: python(HERE / "qg_step.py"),
+    "ranks": from_one_rank_to_two,
+    "memory": memory,
+    "solvers": lambda: python(HERE / "solvers.py"),
+    "files": lambda: python(HERE / "memory_cap.py"),
+}
+
+
+def main():
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    install()
+    for name in sys.argv[1:] or PARTS:
+        print(f"\n== {name}", flush=True)
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main()

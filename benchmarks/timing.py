@@ -1,0 +1,23 @@
+"""Timing side by side."""
+
+import time
+
+
+def best_times(contenders, repeats):
+    """Return each contender's best seconds. They take turns, so that a busy spell hits all alike.
+
+    A contender is a function that sets up, untimed, and returns the function to time.
+    """
+    best = dict.fromkeys(contenders, float("inf"))
+    for _ in range(repeats):
+        for name, prepare in contenders.items():
+            work = prepare()
+            started = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - started)
+            del work
+    return best
+
+
+def verdict(ratio, target):
+    return f"target {target:g}x {'met' if ratio >= target else 'MISSED'}"
