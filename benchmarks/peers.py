@@ -67,7 +67,8 @@ def compare_global(name, rate):
         ratio, share = seconds["IES"] / seconds[layout], flops[layout] / seconds[layout] / rate
         goal = verdict(ratio, 15 if layout == "rows" else TARGETS[name])
         print(
-            f"  enkf, {layout}: {seconds[layout]:.3f} s, {ratio:.2f}x IES ({goal}), {share:.0%} of the product rate"
+            f"  enkf, {layout}: {seconds[layout]:.3f} s, {ratio:.2f}x IES ({goal}), "
+            f"{share:.0%} of the product rate"
         )
 
 

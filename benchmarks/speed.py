@@ -65,8 +65,8 @@ def from_one_rank_to_two():
             analysis(name, *how)["seconds"] for how in [(1, repeats), (2, repeats), (1, repeats, 2)]
         )
         print(
-            f"{label}: 1 rank {one:.3f} s, 2 ranks {two:.3f} s, {one / two:.2f}x ({verdict(one / two, target)}); "
-            f"1 process with 2 threads {one / threaded:.2f}x",
+            f"{label}: 1 rank {one:.3f} s, 2 ranks {two:.3f} s, {one / two:.2f}x "
+            f"({verdict(one / two, target)}); 1 process with 2 threads {one / threaded:.2f}x",
             flush=True,
         )
     one, two = map(min, zip(*([twin_seconds(1), twin_seconds(2)] for _ in range(3)), strict=True))

@@ -63,6 +63,8 @@ def fit_threads() -> None:
     if not any(os.environ.get(name) for name in THREAD_VARIABLES):
         threads = max(min(cores_on_host() // ranks_on_host(), _allowed_cores(0)), 1)
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+        # Idle OpenBLAS threads spin for 2^26 cycles by default, and would take the cores from our own.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 
 
 def host_memory() -> int:
