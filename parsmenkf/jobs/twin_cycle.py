@@ -4,6 +4,7 @@ import math
 import time
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
@@ -28,6 +29,8 @@ from parsmenkf.settings.job import Settings
 
 _BLOWN_UP = 1e30  # beyond any sound state, and small enough to square
 _REFERENCES = ("truth", "free")
+# Below this many flops BLAS's threads slow an analysis down, and then spin on the forecast's cores.
+_THREADED_FLOPS = 1e9
 
 
 def observed_indices(size: int, fraction: float) -> Indices:
@@ -70,6 +73,9 @@ class Twin:
         self._operator = Select(self.observed)
         self._covariance = Diagonal(np.full(len(self.observed), self._obs_error**2))
         self._geometry = grid_geometry(model, self.observed, settings)
+        flops = (2 * model.size + 6 * len(self.observed)) * members.total**2 / team.size
+        small = flops < _THREADED_FLOPS and settings.radius is None and settings.solver != "cholesky"
+        self._blas, self._blas_threads = ThreadpoolController(), 1 if small else None
 
     def start(self) -> None:
         std = self._settings.initial_std or 0.0
@@ -87,7 +93,8 @@ class Twin:
         before = error_sums(self._model, self._states, truth)
 
         started = time.perf_counter()
-        outcome = self._analyse(cycle, truth)
+        with self._blas.limit(limits=self._blas_threads):
+            outcome = self._analyse(cycle, truth)
         analysis_seconds = time.perf_counter() - started
         sums = self._team.reduce(np.stack([before, error_sums(self._model, self._states, truth)]))
         if not sums[1, -1] < _BLOWN_UP**2:
