@@ -6,9 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.planes import Plane, analysed_names, read_planes
-from parsmenkf.formats.ensemble.statistics import NAME as STATISTICS
-from parsmenkf.formats.observations.departures import NAME as OBSERVATIONS
 from parsmenkf.formats.observations.departures import Departures, read_departures
 from parsmenkf.report.canvas import time_section
 from parsmenkf.report.fit import (
@@ -46,7 +45,7 @@ def analysis_page(folder: Path, summary: Mapping[str, Any]) -> Page:
     return Page(
         f"{title} at {summary['time']}" if summary["time"] else title,
         f"{', '.join(facts)}. In the folder {folder.resolve().name}.",
-        list(_findings(summary, fits)),
+        sorted(_findings(summary, fits), key=lambda finding: finding.grade != "poor"),
         [section for section in sections if section],
         settings,
     )
@@ -71,8 +70,8 @@ def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Findi
     if settings["dry_run"]:
         yield Finding("note", "A dry run only compares the prior with the observations, so it has no maps.")
     elif fits:
-        changes = [f"{fit.name} from {number(fit.before)} to {number(fit.after)}" for fit in fits[:4]]
-        fact = f"The rms distance to the observations went, for {'; for '.join(changes)}."
+        changes = [f"from {number(fit.before)} to {number(fit.after)} for {fit.name}" for fit in fits[:4]]
+        fact = f"The mean's rms distance from the observations went {', and '.join(changes)}."
         worse = [fit.name for fit in fits if fit.after > 1.02 * fit.before]
         remedy = f" It grew for {', '.join(worse[:4])}: try a local filter, a shorter radius or more members."
         yield Finding("poor", fact + remedy) if worse else Finding("good", fact)
@@ -88,7 +87,8 @@ def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Findi
                 f"is {number(fit.spread)}. Check their units and offset: a filter does not remove a bias.",
             )
     for warning in summary["warnings"]:
-        yield Finding("poor", warning)
+        if "squared innovations" not in warning:  # said above, for each variable
+            yield Finding("poor", warning)
 
 
 def _variables(variables: Mapping[str, Mapping[str, Any]]) -> Section:
@@ -113,9 +113,12 @@ def _phases(seconds: Mapping[str, float]) -> dict[str, float]:
     return phases | {"observation files, other": max(seconds["total"] - sum(phases.values()), 0.0)}
 
 
-def latest_fields(folder: Path) -> list[Section]:
+def latest_fields(folder: Path, finished: bool) -> list[Section]:
     """Return the maps of a cycling run's latest analysis."""
-    if not (folder / STATISTICS).exists():
-        return []
-    departures = read_departures(folder) if (folder / OBSERVATIONS).exists() else None
-    return list(field_sections(list(read_planes(folder, analysed_names(folder)[:MOST_FIGURES])), departures))
+    try:
+        planes = list(read_planes(folder, analysed_names(folder)[:MOST_FIGURES]))
+    except InputError:
+        if finished:
+            raise
+        return []  # the job has not written the file yet, or is replacing it
+    return list(field_sections(planes, None))

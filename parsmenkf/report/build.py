@@ -42,11 +42,12 @@ def _page(folder: Path) -> Page:
     if (folder / history.NAME).exists():
         from parsmenkf.report.cycles import cycling_page
 
-        page = cycling_page(history.read_history(folder), finished)
-        if finished and finished["command"] == "run":
+        past = history.read_history(folder)
+        page = cycling_page(past, finished)
+        if past.command == "run":
             from parsmenkf.report.analysis import latest_fields
 
-            page = replace(page, sections=[*page.sections, *latest_fields(folder)])
+            page = replace(page, sections=[*page.sections, *latest_fields(folder, finished is not None)])
         return page
     if finished is None:
         jobs = sorted(folder.glob(f"*/{summary.NAME}"), key=lambda path: path.stat().st_mtime)

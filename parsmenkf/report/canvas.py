@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.report.page import Section, number
@@ -85,12 +86,22 @@ def over_range(*fields: Array) -> dict[str, Any]:
     return {"cmap": SEQUENTIAL, "vmin": low - pad, "vmax": high + pad}
 
 
+def log_y(axes: Axes) -> None:
+    """Make the y axis logarithmic, with plain numbers. Call it after drawing."""
+    axes.set_yscale("log", nonpositive="mask")
+    low, high = axes.get_ylim()
+    if high < 300 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(6))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
 def log_if_wide(axes: Axes, *series: Array) -> None:
     """Use a logarithmic y axis for positive values that span a wide range, else one that starts at 0."""
     values = _finite(series)
     values = values[values > 0]
     if len(values) and values.max() > 12 * values.min():
-        axes.set_yscale("log", nonpositive="mask")
+        log_y(axes)
     else:
         axes.set_ylim(bottom=0)
 

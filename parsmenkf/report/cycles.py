@@ -13,7 +13,9 @@ from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
 from parsmenkf.report.health import TOLERANCE, cycling_findings, judged_cycles
 from parsmenkf.report.page import Finding, Page, Section, counted
 
-_MOST_POINTS, _MOST_BARS = 400, 43
+_MOST_POINTS, _MOST_BARS, _MOST_CURVES = 400, 43, 10
+_BY_VARIABLE = "spread_forecast_"
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _CURVES = {  # series: legend, colour, line
     "rmse_free": ("free run error", GREY, "-"),
     "rmse_forecast": ("forecast error", ORANGE, "-"),
@@ -55,6 +57,8 @@ def _sections(history: History, summary: Mapping[str, Any] | None) -> Iterator[S
     else:
         caption = "Each analysis takes spread away. In a healthy run the next forecast gives it back."
         yield Section("Spread", caption, "spread", png(figure))
+    if sum(name.startswith(_BY_VARIABLE) for name in history.series) > 1:
+        yield _spreads(history)
     if history.snapshots and history.snapshots.cycles:
         yield _states(history.snapshots)
     if np.nansum(history.series["observations_used"]):
@@ -73,9 +77,23 @@ def draw_errors(axes: Axes, history: History) -> None:
         if name in history.series
     ]
     canvas.log_if_wide(axes, *drawn)
-    axes.set_ylabel(label(history.quantity or "spread", history.units))
+    what = "error in" if "rmse_analysis" in history.series else "spread of"
+    axes.set_ylabel(label(f"{what} {history.quantity}" if history.quantity else "spread", history.units))
     _cycle_axis(axes, history)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(**_BESIDE)
+
+
+def _spreads(history: History) -> Section:
+    figure, ((axes,),) = panels(1, 1, 3.0)
+    named = {n.removeprefix(_BY_VARIABLE): s for n, s in history.series.items() if n.startswith(_BY_VARIABLE)}
+    varying = [(name, spread) for name, spread in named.items() if spread[0] > 0][:_MOST_CURVES]
+    drawn = [_curve(axes, spread / spread[0]) for _, spread in varying]
+    canvas.log_if_wide(axes, np.ones(1), *drawn)
+    axes.set_ylabel("forecast spread / that of cycle 1")
+    axes.legend(axes.lines, [canvas.literal(name) for name, _ in varying], **_BESIDE)
+    _cycle_axis(axes, history)
+    caption = "A variable whose spread keeps falling or growing needs other inflation than it gets."
+    return Section("Spread by variable", caption, "variables", png(figure))
 
 
 def _curve(axes: Axes, values: Array, **style: Any) -> Array:
@@ -138,7 +156,7 @@ def _draw_lines(above: Axes, below: Axes, snapshots: Snapshots) -> None:
     above.plot(shown, latest["analysis"], "o", color=BLUE, markersize=3.5, label="analysis mean")
     above.plot(shown, latest["free"], color=GREY, linewidth=0.8, alpha=0.7, zorder=1, label="free run")
     above.set_ylabel(label(snapshots.quantity, snapshots.units))
-    above.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    above.legend(**_BESIDE)
     below.axhline(0, color=GREY, linewidth=0.6)
     below.plot(shown, latest["analysis"] - latest["truth"], color=BLUE)
     part = f" (the first {len(shown)} of {len(x):,})" * (len(shown) < len(x))
@@ -156,7 +174,7 @@ def _innovations(history: History) -> Section:
         )
         if name in series and len(np.unique(series[name][np.isfinite(series[name])])) > 1
     }
-    rows = [2] + [1] * len(varying)
+    rows = [2] + [1] * (len(varying) + ("residual_rms" in series))
     figure, grid = panels(len(rows), 1, 0.5 + 1.2 * sum(rows), sharex=True, height_ratios=rows)
     top = grid[0, 0]
     top.axhspan(1 / TOLERANCE, TOLERANCE, color=canvas.GREEN, alpha=0.12, linewidth=0, label="healthy")
@@ -164,13 +182,19 @@ def _innovations(history: History) -> Section:
     drawn = _curve(top, series["innovation_ratio"], color=BLUE, label="innovation ratio")
     canvas.log_if_wide(top, drawn, np.ones(1))
     top.set_ylabel("actual / predicted")
-    for (axes,), (text, values) in zip(grid[1:], varying.items(), strict=True):
+    for (axes,), (text, values) in zip(grid[1:], varying.items(), strict=False):
         _curve(axes, values, color=GREY)
         axes.set_ylabel(text)
+    if "residual_rms" in series:
+        fit = grid[-1, 0]
+        _curve(fit, series["innovation_rms"], color=ORANGE, label="from the forecast")
+        _curve(fit, series["residual_rms"], color=BLUE, label="from the analysis")
+        fit.set(ylabel="observations' rms\ndistance (their units)", ylim=(0, None))
+        fit.legend(**_BESIDE)
     for (axes,) in grid:
         _cycle_axis(axes, history)
         axes.label_outer()
-    top.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    top.legend(**_BESIDE)
     caption = (
         "An innovation is an observation minus the forecast mean. The ratio is the mean of its square over "
         "the forecast variance plus the observation's. Above 1 the filter is too sure of itself."

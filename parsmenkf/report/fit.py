@@ -15,6 +15,7 @@ from parsmenkf.report.page import Section, Table, counted
 
 MOST_FIGURES = 8  # variables that get pictures
 _MOST_ROWS, _MOST_POINTS = 100, 5000
+_SPHERE = {"lon": "longitude (degrees east)", "lat": "latitude (degrees north)"}
 _REASONS = {
     table.MISSING_VALUE: "The value is empty or a fill value.",
     table.MISSING_POSITION: "A coordinate or the level is empty.",
@@ -82,7 +83,7 @@ def fit_section(departures: Departures, fits: Sequence[Fit]) -> Section:
         z = np.linspace(-4, 4, 101)
         expected = len(fit.rows) * (edges[1] - edges[0]) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         right.plot(z, np.minimum(expected, len(fit.rows)), color="black", linewidth=1, label="expected")
-        right.set(title=literal(fit.name), xlabel="innovation / its expected standard deviation")
+        right.set(title=literal(fit.name), xlabel="innovation / expected size")
         for axes in (left, right):
             axes.set_ylabel("observations")
             axes.legend(loc="upper right")
@@ -131,14 +132,14 @@ def positions_section(departures: Departures) -> Section | None:
         return None
     if "lon" in columns:
         columns["lon"] = compact_longitudes(np.where(placed, columns["lon"], np.nan))
-    normalized, text = departures.normalized, "innovation / its expected standard deviation"
+    normalized, text = departures.normalized, "innovation / expected size"
     x, y = (*columns.values(), np.nan_to_num(normalized))[:2]
     figure, ((axes,),) = panels(1, 1, 4.8 if len(columns) == 2 else 3.2)
     rows = thinned(np.flatnonzero(placed & departures.used), _MOST_POINTS)
     shown, size = len(rows), float(np.clip(20_000 / max(len(rows), 1), 8, 50))
     if len(rows):
         colours = {"c": normalized[rows], "cmap": canvas.DIVERGING, "vmin": -4, "vmax": 4}
-        dots = axes.scatter(x[rows], y[rows], size, edgecolors=GREY, linewidths=0.3, **colours)
+        dots = axes.scatter(x[rows], y[rows], s=size, edgecolors=GREY, linewidths=0.3, **colours)
         figure.colorbar(dots, label=text, extend="both", pad=0.02)
     reasons = [name for name in departures.status.counts() if name != table.USED]
     for number, reason in enumerate(reasons):
@@ -146,12 +147,18 @@ def positions_section(departures: Departures) -> Section | None:
         if len(rows):
             colour = ("black", canvas.GREEN, canvas.PURPLE)[number % 3]
             axes.scatter(
-                x[rows], y[rows], 30, colour, "x+12"[number % 4], linewidths=1, label=literal(reason)
+                x[rows],
+                y[rows],
+                s=30,
+                c=colour,
+                marker="x+12"[number % 4],
+                linewidths=1,
+                label=literal(reason),
             )
             shown += len(rows)
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="outside upper center", ncols=5)
-    names = [label(n, {"lon": "degrees east", "lat": "degrees north"}.get(n, "")) for n in columns]
+    names = [_SPHERE.get(name, literal(name)) for name in columns]
     axes.set(xlabel=names[0], ylabel=(*names, text)[1])
     caption = "Red observations lie above the prior, and blue ones below. A patch of one colour is a bias."
     if shown < placed.sum():

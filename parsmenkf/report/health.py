@@ -50,10 +50,8 @@ def less_spread(settings: Mapping[str, Any]) -> str:
 
 def innovation_finding(ratio: float, count: int, settings: Mapping[str, Any], of: str = "") -> Finding:
     """Judge the mean of innovation^2 / (spread^2 + error^2) over `count` observations."""
-    fact = (
-        f"The squared innovations{of} are {number(ratio)} times what the spread and the observation errors "
-        "predict"
-    )
+    times = f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio)
+    fact = f"The squared innovations{of} are {times} times what the spread and the observation errors predict"
     if count < _FEWEST:
         return Finding("note", f"{fact}, but {counted(count, 'observation')} cannot judge the spread.")
     low, high = accepted_ratios(count)
@@ -69,13 +67,15 @@ def innovation_finding(ratio: float, count: int, settings: Mapping[str, Any], of
             f"{fact}: the ensemble is over-dispersed, or the stated errors are too large. "
             f"{less_spread(settings)}",
         )
-    return Finding("good", f"{fact}, so the two are consistent with the observations.")
+    return Finding("good", f"{fact}, which is consistent.")
 
 
 def cycling_findings(history: History) -> list[Finding]:
     series = {name: values[judged_cycles(history)] for name, values in history.series.items()}
-    twin = "rmse_analysis" in series
-    findings = [*_skill(series), _dispersion(series, history.settings)] if twin else []
+    twin = history.command == "twin"
+    findings = []
+    if "rmse_analysis" in series and not np.isnan(series["rmse_analysis"]).all():
+        findings = [*_skill(series), _dispersion(series, history.settings)]
     used = np.nan_to_num(series["observations_used"])
     if not used.any():
         remedy = "Check their times and positions with 'parsmenkf analyze --job JOB.toml --dry-run'."
@@ -83,7 +83,7 @@ def cycling_findings(history: History) -> list[Finding]:
     ratios, counts = series["innovation_ratio"][used > 0], used[used > 0]
     ratio = float(np.average(ratios, weights=counts))
     finding = innovation_finding(ratio, int(counts.sum()), history.settings)
-    if twin and finding.grade == "poor":  # the truth is the better judge, and has given the remedy
+    if twin and finding.grade == "poor":  # its errors are right, so the truth has given the remedy
         finding = Finding("note", f"{finding.text.partition(':')[0]}; 1 is ideal.")
     findings.append(finding)
     late = slice(-max(len(ratios) // 5, 1), None)
@@ -91,6 +91,9 @@ def cycling_findings(history: History) -> list[Finding]:
     if len(ratios) >= 10 and lately > max(3 * np.median(ratios), 2 * accepted_ratios(counts[late].sum())[1]):
         text = f"In the latest fifth of these cycles that ratio is {number(lately)}: the filter is diverging."
         findings.append(Finding("poor", f"{text} {more_spread(history.settings)}"))
+    if failed := int(np.nansum(series.get("failed_forecasts", 0))):
+        lost = f"{series['members'][-1]:.0f} members are left. summary.json names any that were dropped"
+        findings.append(Finding("poor", f"{counted(failed, 'forecast')} failed, and {lost}."))
     if not used.all():
         findings.append(Finding("note", f"{counted(int((used == 0).sum()), 'cycle')} used no observation."))
     return findings
@@ -114,7 +117,8 @@ def _skill(series: Mapping[str, Array]) -> list[Finding]:
 def _dispersion(series: Mapping[str, Array], settings: Mapping[str, Any]) -> Finding:
     """If the truth is like a member, the mean's squared error is (N + 1) / N times the variance."""
     error, spread = mean(series["rmse_forecast"]), mean(series["spread_forecast"])
-    ratio = spread * math.sqrt(1 + 1 / settings["members"]) / error if error else math.inf
+    members = mean(series["members"]) if "members" in series else settings["members"]
+    ratio = spread * math.sqrt(1 + 1 / members) / error if error else math.inf
     fact = f"The forecast's spread is {number(spread)} and its error {number(error)}"
     if ratio < 1 / TOLERANCE:
         return Finding("poor", f"{fact}: the ensemble is under-dispersed. {more_spread(settings)}")

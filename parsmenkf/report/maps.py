@@ -18,24 +18,29 @@ from parsmenkf.report.page import Section, counted
 
 Painter = Callable[[Axes, Array, dict[str, Any]], Any]  # draws a field on a colour scale
 
-MOST_MARKS = 600
-_FEW_POINTS, _PIXELS = 300, (480, 300)
+MOST_MARKS = 1000
+_FEW_MARKS, _FEW_POINTS, _PIXELS = 150, 300, (480, 300)
 
 
 def map_section(plane: Plane, departures: Departures | None, name: str) -> Section:
     plane = _without_seam(plane)
-    marks, total = _marks(plane, departures) if departures else ([], 0)
+    marks, total, whose = _marks(plane, departures) if departures else ([], 0, "")
     figure = (_maps if len(plane.directions) == 2 else _lines)(plane, marks)
     words = [f"At {plane.layer}, where the analysis changed most."] if plane.layer else []
     words.append("The increment is the analysis mean minus the prior mean.")
     if marks:
         shown = f"{len(marks[0]):,} of " * (len(marks[0]) < total)
-        words.append(f"Dots mark {shown}the {counted(total, 'observation')} of it that were used here.")
+        words.append(f"Marked: {shown}{counted(total, 'used observation')} {whose}.")
     if len(plane.directions) == 2 and np.isnan(plane.fields["mean"]).any():
         words.append("Land and missing cells are grey.")
     if plane.stride > 1:
         words.append(f"One cell in {plane.stride} along each dimension is drawn.")
-    return Section(f"Analysis of {plane.name}", " ".join(words), name, png(figure))
+    return Section(
+        f"{'Analysis' if departures else 'Latest analysis'} of {plane.name}",
+        " ".join(words),
+        name,
+        png(figure),
+    )
 
 
 def thinned(rows: Indices, most: int = MOST_MARKS) -> Indices:
@@ -66,19 +71,20 @@ def _without_seam(plane: Plane) -> Plane:
     return replace(plane, directions=directions)
 
 
-def _marks(plane: Plane, departures: Departures) -> tuple[list[Array], int]:
-    """Return the coordinates of some of this variable's observations in the layer, and how many there are."""
+def _marks(plane: Plane, departures: Departures) -> tuple[list[Array], int, str]:
+    """Return some observations' coordinates, and how many there are and of what: its own, or else any."""
     columns = [_positions(direction, departures) for direction in plane.directions]
-    chosen = departures.used & departures.variable.equals(plane.name)
-    for column in columns:
-        chosen &= np.isfinite(column)
+    placed = departures.used & np.isfinite(columns).all(axis=0)
+    chosen = placed & departures.variable.equals(plane.name)
     if plane.levels is not None:
         order = np.argsort(plane.levels.values)
         ranked, levels = plane.levels.values[order], _positions(plane.levels, departures)
         nearest = order[np.searchsorted((ranked[1:] + ranked[:-1]) / 2, levels)]
         chosen &= np.isnan(levels) | (nearest == plane.level)
-    rows = thinned(np.flatnonzero(chosen))
-    return [column[rows] for column in columns if len(rows)], int(chosen.sum())
+    rows = np.flatnonzero(chosen if chosen.any() else placed)
+    whose = f"of {plane.name}{' near this level' * bool(plane.layer and plane.levels)}"
+    marks = [column[thinned(rows)] for column in columns if len(rows)]
+    return marks, len(rows), whose if chosen.any() else "of other variables or levels"
 
 
 def _positions(direction: Direction, departures: Departures) -> Array:
@@ -130,14 +136,20 @@ def _maps(plane: Plane, marks: list[Array]) -> Figure:
         image = paint(axes, fields[kind], scale)
         figure.colorbar(image, label=label(plane.name, plane.units), pad=0.02)
         if marks and kind != "mean":
-            size = float(np.clip(900 / len(marks[0]), 3, 16))
-            edge = "white" if kind != "increment" else "none"
-            axes.autoscale(False)
-            axes.scatter(*marks, s=size * 1.5, c="black", edgecolors=edge, linewidths=size / 25 + 0.15)
+            _mark(axes, marks, "black" if kind == "increment" else "white")
         axes.set(title=title, xlabel=label(x.name, x.units), ylabel=label(y.name, y.units))
         axes.label_outer()
     grid[0, 0].yaxis.set_inverted(y.downward)
     return figure
+
+
+def _mark(axes: Axes, marks: list[Array], colour: str) -> None:
+    """Rings, or specks if they are many, leave the field under them visible."""
+    axes.autoscale(False)
+    if len(marks[0]) <= _FEW_MARKS:
+        axes.scatter(*marks, s=18, facecolors="none", edgecolors=colour, linewidths=0.7)
+    else:
+        axes.scatter(*marks, s=1.5, c=colour, linewidths=0)
 
 
 def _shape(x: Direction, y: Direction) -> float:

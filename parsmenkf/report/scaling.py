@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 
-from parsmenkf.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Axes, panels, png
+from parsmenkf.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Axes, log_y, panels, png
 from parsmenkf.report.page import Finding, Page, Section, Table, counted, number
 
 Rows = Sequence[Mapping[str, Any]]
@@ -78,14 +78,6 @@ def _rank_axis(axes: Axes, rows: Rows) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def _log_y(axes: Axes) -> None:
-    axes.set_yscale("log")
-    low, high = axes.get_ylim()
-    plain = FuncFormatter(lambda value, _: f"{value:g}")
-    axes.yaxis.set_major_formatter(plain)
-    axes.yaxis.set_minor_formatter(plain if high < 10 * low else NullFormatter())
-
-
 def _measured(rows: Rows, mode: str) -> Section:
     figure, ((seconds, speedup, efficiency),) = panels(1, 3, 3.3)
     _draw(seconds, rows, "seconds")
@@ -99,8 +91,8 @@ def _measured(rows: Rows, mode: str) -> Section:
     seconds.set_ylabel("wall time (s)")
     speedup.set_ylabel("scaled speed-up" if mode == "weak" else "speed-up")
     efficiency.set(ylabel="efficiency (%)", ylim=(0, None))
-    _log_y(seconds)
-    _log_y(speedup)
+    log_y(seconds)
+    log_y(speedup)
     speedup.legend()
     names = {"layout": "layout", "ranks": "ranks", "hosts": "hosts", "seconds": "seconds"}
     names |= {"speedup": "speed-up", "efficiency": "efficiency", "difference": "difference", "note": "note"}
@@ -154,7 +146,7 @@ def _predicted(rows: Rows, prediction: Mapping[str, Any]) -> Section:
     seconds.legend(handles=handles)
     seconds.set_ylabel("wall time (s)")
     share.set(ylabel="predicted share of communication (%)", ylim=(0, 100))
-    _log_y(seconds)
+    log_y(seconds)
     for axes in (seconds, share):
         _rank_axis(axes, prediction["rows"])
     figure.suptitle("Prediction from a model, not a measurement")

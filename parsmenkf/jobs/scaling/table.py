@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.jobs.scaling.prediction import RANKS, overtaking, predict, predicted_bytes
+from parsmenkf.jobs.scaling.prediction import RANKS, overtaking, predict, predicted_bytes, predicted_seconds
 from parsmenkf.jobs.scaling.rates import Rates
 from parsmenkf.jobs.scaling.workloads import Sizes, grown
 from parsmenkf.settings.method import GLOBAL_FILTERS, Method
@@ -44,7 +44,7 @@ def tabulate(study: Study, runs: Sequence[Run]) -> list[dict[str, Any]]:
                 **{f"seconds_{phase}": seconds for phase, seconds in run["phases"].items()},
                 "seconds_other": max(run["seconds"] - sum(run["phases"].values()), 0.0),
                 "bytes_sent": run["bytes_sent"],
-                "predicted_bytes_sent": _expected_bytes(study, run),
+                "predicted_bytes_sent": predicted_bytes(*_problem(study, run)) if _modelled(study) else None,
                 "peak_rss_mb": run["peak_rss_mb"],
                 "speedup": speedup,
                 "efficiency": speedup / more,
@@ -86,6 +86,14 @@ def extrapolate(study: Study, runs: Sequence[Run]) -> dict[str, Any]:
         f"It rests on {rates.flops / 1e9:.3g} GFlop/s a rank, and on a latency of {rates.latency * 1e6:.3g} "
         f"microseconds and a bandwidth of {rates.bandwidth / 1e9:.3g} GB/s, measured {where}.",
     ]
+    ratios = [
+        run["seconds"] / sum(predicted_seconds(*_problem(study, run), rates))
+        for run in runs
+        if not run["oversubscribed"]
+    ]
+    text.append(
+        f"The measured runs took {min(ratios):.2g} to {max(ratios):.2g} times what it gives for them."
+    )
     return {"rows": rows, "text": text, "rates": asdict(rates), "rows_overtakes_at": ahead}
 
 
@@ -93,8 +101,6 @@ def _modelled(study: Study) -> bool:
     return study.twin is None and study.filter in GLOBAL_FILTERS
 
 
-def _expected_bytes(study: Study, run: Run) -> int | None:
-    if not _modelled(study):
-        return None
+def _problem(study: Study, run: Run) -> tuple[Method, Sizes, int]:
     method = Method(study.filter, layout=run["layout"], draws=study.draws)
-    return predicted_bytes(method, Sizes(run["state"], run["observations"], run["members"]), run["ranks"])
+    return method, Sizes(run["state"], run["observations"], run["members"]), run["ranks"]

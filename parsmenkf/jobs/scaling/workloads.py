@@ -11,9 +11,9 @@ from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.errors import InputError
 from parsmenkf.jobs.experiments import EXPERIMENTS
 from parsmenkf.jobs.twin_cycle import Twin, observed_indices
-from parsmenkf.kernels.arrays import Indices
+from parsmenkf.kernels.arrays import Indices, pieces
 from parsmenkf.kernels.covariance import Diagonal
-from parsmenkf.kernels.streams import Streams
+from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.kernels.tapers import Reach
 from parsmenkf.observing.geometry import Geometry, Patch
 from parsmenkf.observing.observations import Observations
@@ -57,8 +57,7 @@ class OneAnalysis:
         self.sizes = sizes = grown(study, factor)
         _check_memory(team, self._settings, sizes)
         members = Blocks.even(sizes.members, team.size)
-        self._states = np.empty((members.counts[team.rank], sizes.state))
-        self.ensemble = ByMember(team, self._states.T, members)
+        self.ensemble = ByMember(team, np.empty((sizes.state, members.counts[team.rank])), members)
         observed = (np.arange(sizes.observations) * (sizes.state / sizes.observations)).astype(np.intp)
         values = Streams(0).normal("observation noise", range(1), slice(0, len(observed)))[0]
         self._observations = Observations(values, Diagonal(np.ones(len(observed))), Select(observed))
@@ -66,7 +65,8 @@ class OneAnalysis:
 
     def run(self, briefly: bool = False) -> Timing:
         team, ensemble = self._team, self.ensemble
-        Streams(0).normal("initial members", ensemble.own_members, slice(0, ensemble.n_rows), self._states)
+        for rows in pieces(ensemble.n_rows, BLOCK_ROWS):
+            ensemble.store[rows] = Streams(0).normal("initial members", ensemble.own_members, rows).T
         start = _start(team)
         outcome = assimilate(
             ensemble, ensemble, self._observations, self._settings, Streams(0), geometry=self._geometry
