@@ -29,9 +29,12 @@ def compiled(function: Function) -> Function:
 
 
 def internal(function: Function, **options: Any) -> Function:
-    """For a function that only compiled code calls. It compiles sooner, and is kept inside its callers."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**wrappers, **_OPTIONS, **options)(function))
+    """For a function that only compiled code calls, and that allocates nothing.
+
+    It needs no wrappers and counts no references, so it compiles sooner and a call costs less.
+    """
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(**bare, **_OPTIONS, **options)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -116,10 +116,28 @@ def tridiagonalize(a: Array, size: int, below: Array, work: Array) -> None:
 @internal
 def reflect(a: Array, size: int, x: Array, transposed: bool) -> None:
     """x <- Q^T x or Q x, for the Q that `tridiagonalize` left in A."""
-    for step in range(1, size):
-        i = size - step if transposed else step
-        u = i * (i + 1) // 2
-        add_multiple(x, 0, splat(0.0) - dot(a, u, x, 0, i), a, u, i)
+    if size < 2:
+        return
+    step, i = (-1, size - 1) if transposed else (1, 1)
+    u = i * (i + 1) // 2
+    product = dot(a, u, x, 0, i)
+    for _ in range(size - 2):  # one pass applies a reflection and takes the next one's product
+        following = (i + step) * (i + step + 1) // 2
+        even = odd = splat(0.0)
+        shared = min(i, i + step) // 2 * 2
+        for r in range(0, shared, 2):
+            first, second = (
+                load(x, r) - product * load(a, u + r),
+                load(x, r + 1) - product * load(a, u + r + 1),
+            )
+            store(x, r, first)
+            store(x, r + 1, second)
+            even += first * load(a, following + r)
+            odd += second * load(a, following + r + 1)
+        add_multiple(x, shared, splat(0.0) - product, a, u + shared, i - shared)
+        i, u = i + step, following
+        product = even + odd + dot(a, u + shared, x, shared, i - shared)
+    add_multiple(x, 0, splat(0.0) - product, a, u, i)
 
 
 @internal
@@ -176,6 +194,7 @@ def inverse_root_table() -> tuple[Array, Indices]:
     from scipy.special import ellipj, ellipkm1
 
     table, terms = np.zeros((OCTAVES + 1, 3, MOST_TERMS)), np.zeros(OCTAVES + 1, np.intp)
+    table[0, 1, 0] = 1  # one term with no shift: the plain inverse
     for k in range(1, OCTAVES + 1):
         top = 2.0**k
         half = math.ceil(math.log(4e14) * math.log(16 * top) / (4 * math.pi**2))

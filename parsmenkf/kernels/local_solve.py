@@ -58,7 +58,7 @@ class _Work(NamedTuple):
     y: Array
 
 
-@internal
+@compiled
 def _vector(length: int) -> Array:
     """Return (length, 8) zeros that start on a cache line."""
     flat = np.zeros((length + PADDING + 2) * WIDTH)
@@ -66,7 +66,7 @@ def _vector(length: int) -> Array:
     return flat[skip : skip + (length + PADDING + 1) * WIDTH].reshape(-1, WIDTH)
 
 
-@internal
+@compiled
 def _allocate(most: int, members: int) -> _Work:
     size, longer = min(most, members), max(most, members)
     return _Work(
@@ -126,11 +126,7 @@ def solve_locations(
         for value in range(len(prior)):
             _load_anomalies(prior[value], locations, work.anomalies)
             _analyse_row(work, count, members, kind, inflation, table[octaves], terms[octaves])
-            for lane in range(len(locations)):
-                location = locations[lane]
-                if status[location] == SOLVED:
-                    for j in range(members):
-                        posterior[value, location, j] = prior[value, location, j] + work.x[j, lane]
+            _add_increments(prior[value], posterior[value], locations, status, work.x)
 
 
 @vectorized
@@ -219,8 +215,8 @@ def _prepare_root(work: _Work, size: int, table: Array, terms: Indices) -> int:
     """Tridiagonalize, multiply the right side by T^-1 Q^T, and factor the root's shifts."""
     algebra.tridiagonalize(work.matrix, size, work.below, work.x)
     algebra.reflect(work.matrix, size, work.right, True)
-    algebra.factor_shifted(work.matrix, size, work.below, np.zeros(1), 1, work.pivots)
-    algebra.solve_shifted(size, work.below, work.pivots, np.ones(1), 1, work.right, work.shifted)
+    algebra.factor_shifted(work.matrix, size, work.below, table[0, 0], 1, work.pivots)
+    algebra.solve_shifted(size, work.below, work.pivots, table[0, 1], 1, work.right, work.shifted)
     octaves = algebra.spectrum_octaves(work.matrix, size, work.below)
     algebra.factor_shifted(work.matrix, size, work.below, table[octaves, 0], terms[octaves], work.pivots)
     return octaves
@@ -230,9 +226,10 @@ def _prepare_root(work: _Work, size: int, table: Array, terms: Indices) -> int:
 def _load_anomalies(prior: Array, locations: Indices, anomalies: Array) -> None:
     members = prior.shape[1]
     for lane in range(WIDTH):
-        location = locations[min(lane, len(locations) - 1)]
+        row = prior[locations[min(lane, len(locations) - 1)]]
+        origin = row[0]
         for j in range(members):
-            anomalies[j, lane] = prior[location, j] - prior[location, 0]
+            anomalies[j, lane] = row[j] - origin
     mean = splat(0.0)
     for j in range(members):
         mean += load(anomalies, j)
@@ -242,13 +239,24 @@ def _load_anomalies(prior: Array, locations: Indices, anomalies: Array) -> None:
 
 
 @internal
+def _add_increments(
+    prior: Array, posterior: Array, locations: Indices, status: NDArray[Any], x: Array
+) -> None:
+    for lane in range(len(locations)):
+        if status[locations[lane]] == SOLVED:
+            before, after = prior[locations[lane]], posterior[locations[lane]]
+            for j in range(len(before)):
+                after[j] = before[j] + x[j, lane]
+
+
+@internal
 def _analyse_row(
     work: _Work, count: int, members: int, kind: int, inflation: float, root: Array, terms: int
 ) -> None:
     """Leave in work.x the increments of the state row whose anomalies are loaded."""
     a, x, y, gain, weights = work.anomalies, work.x, work.y, work.scaled, work.weights
     small, size, width = count < members, min(count, members), work.rows.shape[1]
-    v = work.rows.reshape(-1)[1:]
+    v = work.rows[0, 1:]  # `combine` goes on from there into the later rows
     if small:
         combine(a, members, v, 1, width, x, 0, count)
     for i in range(size):

@@ -88,7 +88,7 @@ def _separation(a: float, b: float, period: float) -> float:
     return min(gap, period - gap) if period else gap
 
 
-@internal
+@compiled
 def search(tree: Tree, box: Array, found: Indices) -> int:
     """Put the places of the points that may be within reach of a box into `found`, and return their count."""
     points, _, boxes, reach = tree
