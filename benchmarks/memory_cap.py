@@ -7,6 +7,7 @@ It needs about 6 GB in DIR, and ends with status 1 if a rank's peak passes the c
 
 import argparse
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -57,10 +58,15 @@ def analyze(folder: Path, members: Path, name: str, n_obs: int, options: argpars
     if name.startswith("l"):
         words += ["--radius", 2 * 6371 * np.sqrt(IN_REACH / n_obs)]
     command = [*launcher, sys.executable, "-m", "parsmenkf", "analyze", *map(str, words)]
+    before = os.times()
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(done.stderr)
     summary = json.loads((folder / "out" / "summary.json").read_text())
+    after = os.times()
+    summary["cpu"] = (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
     shutil.rmtree(folder / "out")
     return summary
 
@@ -74,7 +80,7 @@ def main() -> int:
     options, over = parser.parse_args(), False
     print(
         "case   filter         n        m  GB as float64  members  read s  analysis s  write s  total s  "
-        "peak MB"
+        "CPU s  peak MB"
     )
     with tempfile.TemporaryDirectory(dir=options.folder) as temporary:
         folder = Path(temporary)
@@ -91,7 +97,7 @@ def main() -> int:
                     f"{case:6} {name:6} {n:9} {n_obs:8} {8e-9 * n * MEMBERS:14.2f} "
                     f"{'on disk' if summary['members_on_disk'] else 'in RAM':>8} {seconds['read']:7.1f} "
                     f"{seconds['analysis']:11.1f} {seconds['write']:8.1f} {seconds['total']:8.1f} "
-                    f"{peak:8.0f}",
+                    f"{summary['cpu']:6.1f} {peak:8.0f}",
                     flush=True,
                 )
     return int(over)

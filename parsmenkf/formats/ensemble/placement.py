@@ -90,8 +90,9 @@ class Placer:
             level = [dim for dim in free if vertical and dim == vertical.dim]
             if free == level:
                 return self._plane(level, lengths, candidates, upright=True), None
-            candidates |= {c.own_dims[0]: c for c in [find("x")] if c and len(c.own_dims) == 1}
-            horizontal = self._plane([dim for dim in free if dim not in level], lengths, candidates)
+            along = {c.own_dims[0]: c for c in [find("x")] if c and len(c.own_dims) == 1}
+            across = [dim for dim in free if dim not in level]
+            horizontal = self._plane(across, lengths, candidates | along, dict.fromkeys(along, "x"))
         return horizontal, vertical
 
     def mask(

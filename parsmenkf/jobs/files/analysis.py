@@ -35,6 +35,14 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
 MEMBERS = "members"
+_USUAL_FILLS = [
+    -999,
+    -9999,
+    -99999,
+    -32767,
+    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
+]
+_MISSING_CODES = [*_USUAL_FILLS, *np.array(_USUAL_FILLS, np.float32).tolist()]
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,13 @@ def analyse_files(
         written = [] if settings.dry_run else ensemble.fields
         statistics = stack.enter_context(_statistics_on_root(team, folder, written, facts))
         variables = _survey(
-            state, layout, missing, written, statistics.add_prior if statistics else None, "prior_spread"
+            state,
+            layout,
+            missing,
+            written,
+            statistics.add_prior if statistics else None,
+            "prior_spread",
+            listener.warn,
         )
         noise = _model_noise(settings, ensemble, layout, missing, variables)
 
@@ -141,11 +155,13 @@ def _survey(
     written: list[Field],
     record: Callable[..., None] | None,
     name: str,
+    warn: Callable[[str], None] | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Give the written fields' moments to `record`, and return every field's counts and rms spread."""
-    found, failure = {}, None
+    found = {}
+    failure: Exception | None = None
     for field in layout.fields:
-        lengths, squares = field.row_lengths, 0.0
+        lengths, squares, codes = field.row_lengths, 0.0, set[float]()
         whole = tuple(slice(0, length) for length in lengths.values())
         for parts in tiles(
             whole, [1] * len(whole), max(2 * SLAB_VALUES // (max(state.members.counts) + 3), 1)
@@ -153,14 +169,28 @@ def _survey(
             box = dict(zip(lengths, parts, strict=True))
             rows = layout.rows_in(field, box)
             assert isinstance(rows, slice)
-            mean, spread = moments(state, rows)
-            squares += float(np.square(spread).sum())
+            with np.errstate(over="ignore", invalid="ignore"):
+                mean, spread = moments(state, rows)
+                squares += float(np.square(spread).sum())
+            fixed = mean[spread == 0]
+            codes.update(np.unique(fixed[np.isin(fixed, _MISSING_CODES)]).tolist())
             mean[missing[rows]] = spread[missing[rows]] = np.nan
             if record and field in written and not failure:
                 try:
                     record(field, box, mean, spread)
                 except (InputError, RunError) as error:  # the ranks agree on it once, at the end
                     failure = error
+        if not math.isfinite(squares):
+            failure = InputError(
+                f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
+                "Leave that member out."
+            )
+        if codes and warn:
+            warn(
+                f"{field.name} is {min(codes):g} in some cells of every member, and is used as it stands. "
+                "If that marks missing cells, declare it as _FillValue or missing_value, or give a mask "
+                "with --grid."
+            )
         absent = int(np.count_nonzero(missing[layout.rows(field)]))
         found[field.name] = {
             "cells": field.size,

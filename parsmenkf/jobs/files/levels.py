@@ -88,13 +88,15 @@ def _converted(levels: Array, table: ObservationTable, row: int, field: Field, v
         return np.full_like(levels, top)
     lengths = {kind, vertical.kind} == {"depth", "height"} and top is not None
     factor = units.factor(unit, vertical.units)
-    alike = kind in ("", vertical.kind) or lengths or (not vertical.kind and kind != "surface")
+    counted = np.array_equal(np.diff(level_axis(vertical).values), np.ones(vertical.size - 1))
+    unsaid = not (vertical.kind or counted or kind == "surface")  # numbered levels are no depths or pressures
+    alike = kind in ("", vertical.kind) or lengths or unsaid
     if vertical.levels is None or factor is None or not alike:
         if vertical.size == 1:  # nothing to choose, and nothing to compare with
             return np.full_like(levels, np.nan)
         if vertical.levels is None:
             raise _unplaceable(table.place(row), field, vertical)
-        theirs = " in ".join(filter(None, [vertical.kind or "levels", vertical.units]))
+        theirs = " in ".join(filter(None, [vertical.kind or "levels of no stated kind", vertical.units]))
         raise InputError(
             f"{table.place(row)}: the level is given as "
             f"{' in '.join(filter(None, [kind or 'a number', unit]))}, but {field.name} is on {theirs}. "

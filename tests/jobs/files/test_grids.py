@@ -119,6 +119,14 @@ def test_that_an_unstructured_mesh_and_a_grid_of_bare_indices_are_interpolated(t
     assert_allclose(bare.column("prior_mean"), [1015])
 
 
+def test_that_the_job_file_may_name_a_lines_only_axis(tmp_path):
+    job = write_job(tmp_path, '[ensemble]\ncoordinates.t.x = "distance"')
+    result = observed(
+        tmp_path, lambda k: {"distance": ("n", LON), "t": ("n", sloping(k, LON, 0))}, [(22,)], "x", job=job
+    )
+    assert_allclose(result.column("prior_mean"), [22])
+
+
 def test_that_a_column_model_is_observed_by_level_alone(tmp_path):
     result = observed(
         tmp_path, lambda k: {"depth": DEPTH, "t": ("depth", np.add(DEPTH[1], k - 1.5))}, [(20,)], "depth"

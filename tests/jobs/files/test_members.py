@@ -186,6 +186,13 @@ def test_that_a_cell_missing_in_one_member_is_left_alone_in_all(team, mpi_tmp_pa
     assert extras or np.allclose(result.statistic("t_mean"), mean, equal_nan=True)
 
 
+def test_that_a_missing_code_that_no_attribute_declares_earns_a_warning(tmp_path):
+    stored = PRIOR.astype("f4")
+    stored[:, 0, 0] = 1e20
+    pattern = write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", stored[k])})
+    assert run(tmp_path, pattern).warned("t is 1e+20 in some cells")
+
+
 def test_that_a_copy_keeps_everything_but_the_values_and_their_checksum(tmp_path):
     options = {
         "compression": "zlib",

@@ -144,6 +144,7 @@ case(
 )
 case("units of a member", r"mem4\.nc: t is in 'degC'", last={"t": (*T["t"], {"units": "degC"})})
 case("infinite", "infinite.*member mem4", last={"t": ("lat lon", np.where(X == 20, np.inf, PRIOR[3]))})
+case("blown up", "t has values so large", last={"t": ("lat lon", PRIOR[3] * 1e200)})
 case("all missing", "No cell of t.*mem4", last={"t": ("lat lon", PRIOR[3] * np.nan)})
 case("identical", "All 4 members have identical t", every=lambda k: T)
 case("truncated", r"mem4\.nc is truncated", change=cut)
@@ -237,6 +238,12 @@ case(
         layered([1, 2], coordinates="z")(k) | {"z": ("lev lat lon", LAYERS[0], {"positive": "up"})}
     ),
     obs=AT_LEVEL,
+)
+case(
+    "numbered levels",
+    "given as depth, but t is on levels of no",
+    every=layered([1, 2]),
+    obs=AT_LEVEL.replace("level", "depth"),
 )
 case("bare levels", "vertical dimension lev has no coordinate", every=layered(), obs=AT_LEVEL)
 case("categories", "no coordinate along cat", every=lambda k: {"t": ("cat lat lon", LAYERS[k])})
