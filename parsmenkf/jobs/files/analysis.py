@@ -29,6 +29,7 @@ from parsmenkf.jobs.files.observer import Observer
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.arrays import Array, Mask, row_pieces
 from parsmenkf.kernels.streams import Streams
+from parsmenkf.observing.observations import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, Spread
 from parsmenkf.parallel.team import Team
@@ -65,11 +66,13 @@ def analyse_files(
     *,
     inflation_state: dict[str, float] | None = None,
     keep_if_unobserved: bool = False,
+    on_prior: Callable[[ByMember, Observations], None] | None = None,
 ) -> FileAnalysis:
     """Write members/ and statistics.nc into `folder`, unless this is a dry run. Collective.
 
     Only the root gives a table, whose rows get their final status. With `keep_if_unobserved`, a prior that
-    no observation is left for gets no inflation, noise or bounds either.
+    no observation is left for gets no inflation, noise or bounds either. Every rank calls `on_prior`
+    with the loaded prior, just before the analysis.
     """
     clock = [time.perf_counter()]
     members, owners = ensemble.members, Blocks.even(len(ensemble.members), team.size)
@@ -97,6 +100,8 @@ def analyse_files(
             listener.warn,
         )
         noise = _model_noise(settings, ensemble, layout, missing, variables)
+        if on_prior:
+            on_prior(state, observations)
 
         clock.append(time.perf_counter())
         outcome = assimilate(
