@@ -12,9 +12,9 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import remove, temporary_name
 from parsmenkf.formats.disk import writing
+from parsmenkf.jobs.example_job import model  # the user's file, which imports nothing of ours
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.models import example as model
 
 _START, _DAY = datetime(2024, 1, 1, tzinfo=UTC), timedelta(days=1)
 _MEMBERS, _CYCLES, _DAYS, _BUOYS = 20, 12, 30, 40
@@ -82,8 +82,9 @@ def _write_files(folder: Path) -> None:
     for member in range(1, _MEMBERS + 1):
         _write_records(folder / "init" / f"mem{member:03}.nc", [state()])
     truth, lines = [state()], ["variable,lon,lat,time,value,error,units"]
-    for date in (_START + day * _DAY for day in range(1, _DAYS + 1)):
-        truth.append(model.forecast({"sst": truth[-1]}, date - _DAY, date, _TRUE_WEATHER)["sst"])
+    for date in (_START + day * _DAY for day in range(_DAYS + 1)):  # the first day's buoys are for `analyze`
+        if date > _START:
+            truth.append(model.forecast({"sst": truth[-1]}, date - _DAY, date, _TRUE_WEATHER)["sst"])
         for j, i in draws.choice(np.argwhere(~land), _BUOYS, replace=False):
             value = truth[-1][j, i] + _BUOY_ERROR * draws.normal()
             place = f"{model.LON[i]:g},{model.LAT[j]:g}"

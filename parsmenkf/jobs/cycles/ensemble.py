@@ -23,9 +23,12 @@ from parsmenkf.jobs.cycles import truth
 from parsmenkf.jobs.cycles.folders import Folders
 from parsmenkf.jobs.cycles.forecasts import Forecaster, Forecasts
 from parsmenkf.jobs.cycles.plan import FREE, Plan
+from parsmenkf.jobs.cycles.ranks import observation_ranks
 from parsmenkf.jobs.files.analysis import MEMBERS, FileAnalysis, analyse_files
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.streams import Streams
+from parsmenkf.observing.observations import Observations
+from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 
 
@@ -48,6 +51,7 @@ class CycledEnsemble:
         columns = plan.ensemble.catalog.columns
         self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar)
         self._restarts: dict[int, Restart] = {}  # by number, with the free run's
+        self._ranks = np.zeros(0, np.intp)  # of the latest observations among their forecasts
         self.state = State([])
 
     def start(self, quantity: str) -> None:
@@ -190,15 +194,21 @@ class CycledEnsemble:
                 folder.mkdir(parents=True)
         # Inflation offsets what an analysis takes away, so with no observations it would only pile up.
         idle = not team.any(table is not None and bool(table.used.any())) and not settings.inflate_everywhere
+        streams = Streams(settings.seed or 0, cycle)
+
+        def rank(prior: ByMember, observations: Observations) -> None:
+            self._ranks = observation_ranks(prior, observations, streams)
+
         result = analyse_files(
             team,
             replace(plan.ensemble, members=members),
             table,
             replace(settings, inflation=1.0) if idle else settings,
-            Streams(settings.seed or 0, cycle),
+            streams,
             folder,
             self._warnings,
             inflation_state=self.state.inflation or None,
+            on_prior=rank,
             keep_if_unobserved=not (settings.model_noise or settings.inflate_everywhere or settings.bounds),
         )
         if not idle:
@@ -222,6 +232,7 @@ class CycledEnsemble:
             "members": len(self.state.live),
             "observations_read": len(table),
             "residual_rms": np.sqrt(np.mean(residuals**2)) if len(residuals) else np.nan,
+            "rank_histogram": np.bincount(self._ranks[result.outcome.used], minlength=plan.size + 1),
             "seconds_analysis": result.seconds["analysis"],
             **analysis_series(result.outcome),
         }

@@ -84,7 +84,7 @@ def forecast(function: Callable[..., Any], request: Mapping[str, Any]) -> None:
                 f"it returned {name} as {array.dtype} of shape {array.shape}, in place of real numbers of "
                 f"shape {shapes[name]}"
             )
-        arrays[name] = array.astype(np.float64).filled(np.nan)
+        arrays[name] = np.ma.filled(array.astype(np.float64), np.nan)
     write_arrays(Path(RETURNED), arrays)
 
 

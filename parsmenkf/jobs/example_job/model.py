@@ -1,4 +1,4 @@
-"""A toy model of sea-surface temperature: two gyres stir it, weather disturbs it, and the climate restores it.
+"""A toy model of sea-surface temperature: gyres stir it, weather disturbs it, and the climate restores it.
 
 To cycle your own model, replace `forecast`. This file also runs as a program, which is how a compiled model
 would be used:

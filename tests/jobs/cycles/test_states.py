@@ -1,0 +1,110 @@
+"""Members as real models keep them: several files, land, packing, records and calendars."""
+
+import netCDF4
+import numpy as np
+import pytest
+
+from parsmenkf.errors import RunError
+from tests.support.cycling import run
+from tests.support.files import N_MEMBERS, lon_lat, random_members, read_nc, write_members, write_nc
+
+PRIOR = random_members()
+
+
+def write_job(folder, model, source="", top='start = 2024-01-01\nstep = "1d"', files="prior/mem*.nc"):
+    """The one observation is out of time, so that the members are what the model made of them."""
+    (folder / "model.py").write_text(f"import sys, shutil, numpy as np\n{source}\n")
+    (folder / "obs.csv").write_text("variable,lon,lat,time,value,error\nt,20,0,1999-01-01,1,1\n")
+    (folder / "job.toml").write_text(
+        f'{top}\ncycles = 2\nensemble = "{files}"\n[model]\nretries = 0\n{model}\n'
+        '[[observations]]\nfiles = "obs.csv"\n'
+    )
+    return folder / "job.toml"
+
+
+def function_job(folder, body, **options):
+    return write_job(
+        folder, 'python = "model.py:f"', f"def f(fields, start, end, member):\n  {body}", **options
+    )
+
+
+def test_that_a_function_gets_unpacked_fields_and_land_stays_land(tmp_path):
+    codes = np.round(PRIOR * 100).astype("i2")
+    codes[:, 1, 2] = -999
+    packed = {"scale_factor": 0.01, "_FillValue": np.int16(-999)}
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lon lat", codes[k].T, packed)})
+    body = 'assert list(fields) == ["t"] and np.isnan(fields["t"][2, 1])\n  '
+    result = run(function_job(tmp_path, body + 'return {"t": np.nan_to_num(fields["t"]) + 400 * member}'))
+    expected = np.where(codes == -999, np.nan, codes / 100) + 800 * np.arange(1, 5)[:, None, None]
+    np.testing.assert_allclose(result.members().transpose(0, 2, 1), expected, atol=3200 / 2**16)
+    assert any("No usable observation" in warning for warning in result.warnings)
+
+
+def test_that_fields_that_are_not_analysed_go_through_the_model_and_a_checkpoint(tmp_path):
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k]), "s": ("lat lon", -PRIOR[k])})
+    job = function_job(tmp_path, 'return {"s": 2 * fields["s"], "t": fields["t"] - fields["s"]}')
+    run(job, variables="t", cycles=1)
+    result = run(job, variables="t", resume=True)
+    np.testing.assert_allclose([result.members("s"), result.members("t")], [-4 * PRIOR, 4 * PRIOR])
+
+
+def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
+    clock = ("time", [57.0], {"units": "days since 2024-01-01", "calendar": "360_day"})
+    write_members(tmp_path, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
+    result = run(function_job(tmp_path, 'return {"t": fields["t"] + end.day}', top='step = "1d"'))
+    np.testing.assert_allclose(result.members()[:, 0], PRIOR + 29 + 30)
+    assert result.members("time").tolist() == [[59]] * N_MEMBERS
+    assert result.summary["time"] == "2024-02-30T00:00:00"
+
+
+def test_that_the_record_at_the_end_of_the_cycle_is_the_forecast(tmp_path):
+    clock = ("time", [0.0], {"units": "days since 2024-01-01"})
+    variables = lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])}  # noqa: E731
+    write_members(tmp_path, variables, unlimited=["time"])
+    source = """import netCDF4
+shutil.copy("input.nc", "output.nc")
+with netCDF4.Dataset("output.nc", "r+") as file:
+    day = int(sys.argv[1])
+    old = file["t"][list(file["time"][:]).index(day - 1)]
+    file["time"][:3], file["t"][:3] = [day - 0.5, day, day + 0.5], [old * 0, old * 3, old * 0]"""
+    job = write_job(tmp_path, 'command = ["{python}", "{job_dir}/model.py", "{cycle}"]', source)
+    np.testing.assert_allclose(run(job, parallel=2).statistic("t_mean"), 9 * PRIOR.mean(axis=0))
+
+
+def test_that_a_member_of_several_files_is_given_and_taken_as_folders(tmp_path):
+    for member in range(N_MEMBERS):
+        for name, sign in (("t", 1), ("s", -1)):
+            field = {name: ("lat lon", sign * PRIOR[member])}
+            write_nc(tmp_path / "prior" / f"mem{member}" / f"{name}.nc", {**lon_lat(), **field})
+    model = 'command = ["cp", "{input}/t.nc", "INPUT/s.nc", "{output}"]\ninput = "INPUT"\noutput = "RESTART"'
+    result = run(write_job(tmp_path, model, files="prior/mem*"))
+    np.testing.assert_array_equal(result.members("s", "*/s.nc"), -PRIOR)
+    np.testing.assert_array_equal(result.members("t", "*/t.nc"), PRIOR)
+
+
+@pytest.mark.parametrize("kind", ["function", "program"])
+def test_that_a_new_hole_is_a_failure_unless_the_land_mask_covers_it(tmp_path, kind):
+    sea = np.ones(PRIOR.shape[1:], "i1")
+    sea[0, 0] = 0
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])})
+    write_nc(tmp_path / "grid.nc", {**lon_lat(), "mask": ("lat lon", sea)})
+    top = 'start = 2024-01-01\nstep = "1d"\ngrid = "grid.nc"'
+    if kind == "function":
+        job = function_job(tmp_path, 'fields["t"][0, start.day - 1] = np.nan\n  return fields', top=top)
+    else:
+        source = """import netCDF4
+with netCDF4.Dataset(shutil.copy("input.nc", "output.nc"), "r+") as file:
+    file["t"][0, int(sys.argv[1]) - 1] = np.ma.masked"""
+        job = write_job(tmp_path, 'command = ["{python}", "{job_dir}/model.py", "{cycle}"]', source, top)
+    with pytest.raises(RunError, match=r"in cycle 2: t has become NaN, infinite or missing in 1 of 20 cells"):
+        run(job)
+
+
+def test_that_members_which_were_packed_differently_are_joined_unpacked(tmp_path):
+    codes = np.round(PRIOR * 100).astype("i2")
+    write_nc(tmp_path / "all.nc", {**lon_lat(), "t": ("member lat lon", codes, {"scale_factor": 0.01})})
+    result = run(function_job(tmp_path, 'return {"t": fields["t"] + 400 * (member == 2)}', files="all.nc"))
+    path = result.folder / "members" / "all.nc"
+    np.testing.assert_allclose(read_nc(path, "t"), codes / 100 + np.c_[[0, 800, 0, 0]][..., None], atol=1e-9)
+    with netCDF4.Dataset(path) as file:
+        assert file["t"].dimensions == ("member", "lat", "lon")
