@@ -63,7 +63,7 @@ def _sections(history: History, summary: Mapping[str, Any] | None) -> Iterator[S
         yield _states(history.snapshots)
     if np.nansum(history.series["observations_used"]):
         yield _innovations(history)
-    if (counts := rank_counts(history)).any():
+    if "rank_histogram" in history.series and (counts := rank_counts(history)).any():
         yield _rank_histogram(counts, "truth" if history.command == "twin" else "observations")
     yield canvas.time_section(
         phase_seconds(history, summary), "Summed over the cycles on the first rank, waiting included."
@@ -134,7 +134,7 @@ def _states(snapshots: Snapshots) -> Section:
 
 def draw_fields(row: Axes, snapshots: Snapshots, bar: str) -> None:
     """Draw the latest truth, analysis and free run on one scale, with its `bar` on the given side."""
-    scale = canvas.over_range(snapshots.fields["truth"][-1])
+    scale = canvas.over_range(*(snapshots.fields[name][-1] for name in _FIELDS))
     for axes, (name, (title, _)) in zip(row, _FIELDS.items(), strict=True):
         image = _draw_field(axes, snapshots, snapshots.fields[name][-1], title, scale)
     row[0].set_ylabel(label(next(iter(snapshots.axes)), snapshots.axis_units))
@@ -189,7 +189,7 @@ def _innovations(history: History) -> Section:
         fit = grid[-1, 0]
         _curve(fit, series["innovation_rms"], color=ORANGE, label="from the forecast")
         _curve(fit, series["residual_rms"], color=BLUE, label="from the analysis")
-        fit.set(ylabel="observations' rms\ndistance (their units)", ylim=(0, None))
+        fit.set(ylabel="rms distance of\nthe observations", ylim=(0, None))
         fit.legend(**_BESIDE)
     for (axes,) in grid:
         _cycle_axis(axes, history)
@@ -205,7 +205,7 @@ def _innovations(history: History) -> Section:
 def rank_counts(history: History) -> Array:
     """Sum the judged cycles' histograms. Those from before a member was lost have other ranks."""
     series = {name: values[judged_cycles(history)] for name, values in history.series.items()}
-    counts = series.get("rank_histogram", np.zeros((1, 1)))
+    counts = series["rank_histogram"]
     if "members" in series:
         counts = counts[series["members"] == series["members"][-1], : int(series["members"][-1]) + 1]
     return counts.sum(axis=0)
@@ -231,7 +231,7 @@ def phase_seconds(history: History, summary: Mapping[str, Any] | None) -> dict[s
         for name, values in history.series.items()
         if name.startswith("seconds_")
     }
-    phases = {}
+    phases: dict[str, float] = {}
     for name in sorted((name for name in sums if "_" not in name), key=lambda name: name != "forecast"):
         parts = {part.replace("_", ": ", 1): s for part, s in sums.items() if part.startswith(f"{name}_")}
         phases |= dict(sorted(parts.items(), key=lambda item: -item[1]))

@@ -24,7 +24,7 @@ def test_that_submitted_jobs_are_merged_and_one_too_large_is_left_out(tmp_path):
         capture_output=True,
         check=True,
     )
-    deadline = time.monotonic() + 240
+    deadline = time.monotonic() + 150
     while not (tmp_path / "my study/report.html").exists():
         assert time.monotonic() < deadline, (done, [log.read_text() for log in tmp_path.rglob("*.log")])
         time.sleep(1)

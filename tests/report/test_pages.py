@@ -9,6 +9,8 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.planes import read_planes
 from parsmenkf.formats.history import History, write_history
 from parsmenkf.formats.observations.departures import read_departures
+from parsmenkf.jobs.cycling import run_cycling
+from parsmenkf.jobs.example import write_example
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.twin import run_twin
 from parsmenkf.parallel.team import Team
@@ -88,6 +90,30 @@ def test_that_a_running_job_is_reported_as_far_as_it_is(tmp_path):
     text = Html(write_report(folder)[0]).text
     assert "still running" in text
     assert f"The analysis error is {rmse:.3g}," in text
+
+
+def test_that_the_example_run_gets_its_scores_and_its_latest_maps(tmp_path):
+    write_example(tmp_path / "example", Listener())
+    flags = {"cycles": 1, "out": str(tmp_path / "out")}
+    folder = run_cycling(Team(), tmp_path / "example/job.toml", flags, Listener())
+
+    text = Html(write_report(folder)[0]).text
+    rmse = json.loads((folder / "summary.json").read_text())["rmse"]["analysis"]
+    assert f"The analysis error is {rmse:.3g}," in text
+    assert "Latest analysis of sst" in text
+
+
+def test_that_a_running_job_with_no_truth_shows_each_variables_spread(tmp_path):
+    past = History("run", "job.toml", {"cycles": 9, "filter": "enkf"}, quantity="t", units="K")
+    for members, used in ((5, 40), (4, 0)):
+        spreads = {f"spread_{name}": 1.0 for name in ("forecast", "analysis", "forecast_t", "forecast__u$")}
+        fit = {"observations_used": used, "innovation_ratio": 1.0 if used else np.nan, "seconds_forecast": 1}
+        past.append(spreads | fit | {"members": members, "failed_forecasts": 5 - members})
+    write_history(tmp_path, past)
+
+    page = write_report(tmp_path)[1]
+    assert [part.name for part in page.sections] == ["spread", "variables", "innovations", "time"]
+    assert any("1 forecast failed, and 4 members are left" in finding.text for finding in page.findings)
 
 
 def test_that_a_job_with_no_cycle_yet_gets_a_page(tmp_path):

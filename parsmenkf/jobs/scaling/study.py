@@ -29,7 +29,13 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
     study, runs, faults, sources = Study.from_flags(flags), list[Run](), list[str](), list[Path]()
     if study.merge:
         sources = _finished_studies(study.merge, listener)
-        study, runs = _merged(study, sources, listener)
+        try:
+            study, runs = _merged(study, sources, listener)
+            tabulate(study, runs)  # finds a damaged run before anything is cleared
+        except (KeyError, TypeError) as cause:
+            raise InputError(
+                f"A {summary.NAME} to merge is damaged ({cause!r}). Run its study again."
+            ) from None
     else:
         study = _planned(study)
     place = Settings(out=study.out, overwrite=study.overwrite)
@@ -51,11 +57,16 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
         _write_csv(folder / TABLE, rows)
         if prediction["rows"]:
             _write_csv(folder / PREDICTION, prediction["rows"])
-        contents = {"command": "scaling", "settings": {**asdict(study), "out": str(folder)}}
-        contents |= {"table": rows, "prediction": prediction, "faults": faults, "runs": runs}  # type: ignore[dict-item]
-        summary.write_summary(
-            folder, {**contents, "seconds": {"total": time.perf_counter() - output.started}}
-        )
+        contents = {
+            "command": "scaling",
+            "settings": {**asdict(study), "out": str(folder)},
+            "seconds": {"total": time.perf_counter() - output.started},
+            "table": rows,
+            "prediction": prediction,
+            "faults": faults,
+            "runs": runs,
+        }
+        summary.write_summary(folder, contents)
     listener.note("\n".join([*_readable(rows), *prediction["text"], f"The table is {folder / TABLE}"]))
     return folder, faults
 
@@ -140,7 +151,8 @@ def _merged(study: Study, sources: Sequence[Path], listener: Listener) -> tuple[
             key = (run["layout"], run["ranks"])
             runs[key] = min(run, runs.get(key, run), key=lambda run: run["seconds"])
     layouts, ranks = (tuple(sorted(set(part))) for part in zip(*runs, strict=True))
-    return replace(study, **problem, layout=layouts, ranks=ranks), list(runs.values())
+    repeats = min(len(run["repeats"]) for run in runs.values())
+    return replace(study, **problem, layout=layouts, ranks=ranks, repeats=repeats), list(runs.values())
 
 
 def _write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -126,6 +126,9 @@ def test_that_merging_refuses_another_problem_and_its_own_input_as_output(second
         scaling("--merge a b")
     with pytest.raises(InputError, match="inputs are never modified"):
         scaling("--merge a --out a --overwrite")
+    Path("b/summary.json").write_text('{"format": 1, "command": "scaling"}')
+    with pytest.raises(InputError, match="is damaged"):
+        scaling("--merge a b")
 
 
 def test_that_a_failed_or_wrong_run_is_a_fault_and_costs_no_other(seconds):
