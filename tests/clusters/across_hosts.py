@@ -33,9 +33,7 @@ def main(interface):
     error = comm.allreduce(np.abs(result.ensemble - expected[:, own]).max(), MPI.MAX)
     crossed, pivots = carried(interface) - before, 8 * N_OBS * N_MEMBERS
     if comm.rank == 0:
-        print(
-            f"{comm.size} ranks on {hosts} hosts: largest error {error:.1e}, {crossed / 1e6:.1f} MB on the wire"
-        )
+        print(f"{comm.size} ranks on {hosts} hosts: error {error:.1e}, {crossed / 1e6:.1f} MB on the wire")
         print(f"The pivots alone are {pivots / 1e6:.1f} MB.")
     return 0 if hosts == 2 and error < 1e-10 and crossed >= pivots else 1
 

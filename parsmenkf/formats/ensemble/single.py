@@ -25,6 +25,11 @@ Restart = tuple[MemberFile, ...]  # by part, each with members=range(1) and no m
 BLOWN_UP = 1e100  # an analysis could not square much more
 
 
+def has_dates(path: Path, member_dim: str | None) -> bool:
+    with netcdf.open_dataset(path) as dataset:
+        return choose_record(dataset, path, member_dim, None).seconds is not None
+
+
 def record_at(path: Path, seconds: float, calendar: str) -> Record:
     """Take the record of that date where there is a choice of dates, and else the latest."""
     with netcdf.open_dataset(path) as dataset:
@@ -72,7 +77,7 @@ def write_fields(
 
 def set_clock(file: MemberFile, seconds: float) -> None:
     """Give the record a new date, as a model would. Reference times and dates in text stay."""
-    index, calendar = file.record.index, file.record.calendar
+    index, calendar = {dim: at for dim, at in file.record.index.items() if at >= 0}, file.record.calendar
     with netcdf.open_raw(file.path, "r+") as dataset:
         for name, clock in dataset.variables.items():
             if (conventions.is_time_name(name) or name in index) and set(clock.dimensions) <= index.keys():

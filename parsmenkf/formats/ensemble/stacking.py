@@ -1,6 +1,6 @@
 """Files with a member dimension, split into one file a member for the model, and joined again."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.netcdf import Dataset, Variable
+from parsmenkf.formats.packing import Packing
 
 _PACKING = ("scale_factor", "add_offset")
 _OF_CODES = (*_PACKING, "_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned")
@@ -32,44 +33,64 @@ def split(source: Path, member_dim: str, member: int, target: Path) -> None:
 
 
 def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path) -> None:
-    """Stack the members' files, along the variables that had the member dimension in the original."""
+    """Stack the members' files, along the variables that had the member dimension in the original.
 
-    def copy(groups: Sequence[Dataset], was: Dataset | None, into: Dataset) -> None:
-        if was is not None and member_dim in was.dimensions:
-            into.createDimension(
-                member_dim, None if was.dimensions[member_dim].isunlimited() else len(groups)
-            )
-        _copy_header(groups[0], into, without=member_dim)
-        for name, variable in groups[0].variables.items():
-            before = was[name].dimensions if was is not None and name in was.variables else ()
-            if member_dim in before:
-                axis = min(before.index(member_dim), variable.ndim)
-                _stack([group[name] for group in groups], into, member_dim, axis)
+    A variable that the members pack differently is stored unpacked.
+    """
+    with netcdf.open_dataset(original) as dataset:
+        length = None if dataset.dimensions[member_dim].isunlimited() else len(sources)
+        axes = {
+            name: v.dimensions.index(member_dim) for name, v in _walk(dataset) if member_dim in v.dimensions
+        }
+    packings: dict[str, set[Packing]] = {name: set() for name in axes}
+    for source in sources:
+        with netcdf.open_dataset(source) as dataset:
+            for name, variable in _walk(dataset):
+                if name in axes and netcdf.is_numeric(variable):
+                    packings[name].add(netcdf.packing_of(variable))
+
+    def define(group: Dataset, into: Dataset) -> None:
+        _copy_header(group, into, without=member_dim)
+        for variable in group.variables.values():
+            name, dims = _full_name(variable), list(variable.dimensions)
+            if name in axes:
+                dims.insert(axes[name], member_dim)
+                _define(into, variable, dims, unpacked=len(packings[name]) > 1)
             else:
-                _put(
-                    _define(into, variable, variable.dimensions), [slice(None)] * variable.ndim, variable[...]
-                )
-        for name in groups[0].groups:
-            copy([group[name] for group in groups], was and was.groups.get(name), into.createGroup(name))
+                _put(_define(into, variable, dims), [slice(None)] * len(dims), variable[...])
+        for name, child in group.groups.items():
+            define(child, into.createGroup(name))
 
-    with ExitStack() as stack:
-        first, *members = (stack.enter_context(netcdf.open_dataset(path)) for path in (original, *sources))
-        with writing(target, target.parent):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with netcdf.open_raw(target, "w", format=members[0].data_model) as made:
-                copy(members, first, made)
+    with writing(target, target.parent), ExitStack() as stack:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with netcdf.open_dataset(sources[0]) as first:
+            made = stack.enter_context(netcdf.open_raw(target, "w", format=first.data_model))
+            made.createDimension(member_dim, length)
+            define(first, made)
+        stacked = {name: variable for name, variable in _walk(made) if name in axes}
+        for member, source in enumerate(sources):
+            with netcdf.open_dataset(source) as dataset:
+                for name, own in _walk(dataset):
+                    if name in stacked:
+                        index = [
+                            member if dim == member_dim else slice(None) for dim in stacked[name].dimensions
+                        ]
+                        _put(
+                            stacked[name],
+                            index,
+                            netcdf.read_values(own) if len(packings[name]) > 1 else own[...],
+                        )
 
 
-def _stack(variables: Sequence[Variable], into: Dataset, member_dim: str, axis: int) -> None:
-    """Members that are packed differently are stored unpacked."""
-    dims = [*variables[0].dimensions[:axis], member_dim, *variables[0].dimensions[axis:]]
-    alike = not netcdf.is_numeric(variables[0]) or len({netcdf.packing_of(v) for v in variables}) == 1
-    stacked = _define(into, variables[0], dims, unpacked=not alike)
-    for member, variable in enumerate(variables):
-        index = [member if dim == member_dim else slice(None) for dim in dims]
-        _put(stacked, index, variable[...] if alike else netcdf.read_values(variable))
-        if variable.dtype is not str and isinstance(variable.chunking(), list):
-            variable.set_var_chunk_cache(size=1024)  # all members are open at once
+def _full_name(variable: Variable) -> str:
+    return f"{variable.group().path}/{variable.name}"
+
+
+def _walk(group: Dataset) -> Iterator[tuple[str, Variable]]:
+    for variable in group.variables.values():
+        yield _full_name(variable), variable
+    for child in group.groups.values():
+        yield from _walk(child)
 
 
 def _copy_header(group: Dataset, into: Dataset, without: str) -> None:

@@ -12,7 +12,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.fields import Field
 from parsmenkf.formats.ensemble.members import member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
-from parsmenkf.formats.ensemble.single import Restart
+from parsmenkf.formats.ensemble.single import Restart, has_dates
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.jobs.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.jobs.listener import Listener
@@ -115,9 +115,12 @@ def make_plan(team: Team, path: Path, flags: Mapping[str, Any], listener: Listen
     read = None
     with team.together():
         if team.is_root:
-            read = _read(path, flags)
-    job, settings, model, paths = team.broadcast(read)
-    ensemble = open_ensemble(team, paths, replace(settings, time=settings.start), job.hints, listener)
+            job, settings, model, paths = _read(path, flags)
+            # Of records that have no dates, the latest is the state.
+            when = settings.start if has_dates(paths[0], settings.member_dim) else None
+            read = job, settings, model, paths, when
+    job, settings, model, paths, when = team.broadcast(read)
+    ensemble = open_ensemble(team, paths, replace(settings, time=when), job.hints, listener)
     record, size = ensemble.members.record, len(ensemble.members)
     start = parse_date(settings.start, record.calendar) if settings.start else record.seconds
     if start is None:

@@ -1,6 +1,7 @@
 """The job file's [model] table, and the member's folder that it describes."""
 
 import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -94,7 +95,11 @@ class UserModel:
     min_members: int | None = None
 
     def words(self, known: Known) -> list[str]:
-        return [fill(word, known, f"{self.place} command") for word in self.command]
+        """A program's path is relative to the job file like any other, unless it is a template or a link."""
+        program, *arguments = (fill(word, known, f"{self.place} command") for word in self.command)
+        if "/" in program and not self._furnished(program, known):
+            program = str(self.job_dir / os.path.expanduser(program))
+        return [program, *arguments]
 
     def variables(self, known: Known) -> dict[str, str]:
         return {name: fill(text, known, f"{self.place} env.{name}") for name, text in self.env.items()}
@@ -148,35 +153,39 @@ class UserModel:
                 )
         self.variables(known)
         if self.command:
-            self._check_program(known, {**templates, **links})
+            self._check_program(known)
 
-    def _check_program(self, known: Known, furnished: Mapping[str, Path]) -> None:
-        program, *arguments = self.words(known)
-        found = furnished.get(os.path.normpath(program)) if "/" in program else None
-        for name, source in furnished.items() if "/" in program else ():
-            if Path(program).is_relative_to(name):
-                found = source / Path(program).relative_to(name)
-        if found is None and (os.path.isabs(program) or "/" not in program):
-            found = Path(shutil.which(program, path=self.variables(known).get("PATH")) or "/" / Path(program))
-        if found is None or not found.is_file():
+    def _furnished(self, name: str, known: Known) -> Path | None:
+        """Return the template or the linked file that a name in the member's folder stands for."""
+        for own, source in (self.sources("templates", known) | self.sources("links", known)).items():
+            if Path(name).is_relative_to(own):
+                return source / Path(name).relative_to(own)
+        return None
+
+    def _check_program(self, known: Known) -> None:
+        program, script, *_ = *self.words(known), ""
+        if "/" in program:
+            found = self._furnished(program, known) or Path(program)
+        else:
+            found = Path(shutil.which(program, path=self.variables(known).get("PATH")) or os.devnull)
+        if not found.is_file():
             raise InputError(
-                f"{self.place} command: there is no program {program}. It runs in the member's folder, so "
-                'write "{job_dir}/NAME" for one that lies beside the job file.'
+                f'{self.place} command: there is no program {program}. Write "{{job_dir}}/NAME" for one that '
+                "lies beside the job file."
             )
         if not os.access(found, os.X_OK):
             raise InputError(
                 f"{self.place} command: {found} is not executable. Make it so with chmod +x, or put its "
                 "interpreter first."
             )
-        for word in arguments[:1]:  # the script of an interpreter
-            path = Path(word)
-            if path.suffix in (".py", ".sh", ".jl", ".R", ".pl") and not word.startswith("-"):
-                missing = not path.exists() if path.is_absolute() else path.parts[0] not in furnished
-                if missing and os.path.normpath(word) not in furnished and " " not in path.name:
-                    raise InputError(
-                        f"{self.place} command: there is no script {word}. It runs in the member's folder, "
-                        'so write "{job_dir}/NAME" for one that lies beside the job file.'
-                    )
+        is_script = re.fullmatch(r"(?!-)(.*/)?[^\s/]+\.(py|sh|jl|R|pl)", script)
+        if is_script and not (
+            self._furnished(script, known) or (os.path.isabs(script) and os.path.exists(script))
+        ):
+            raise InputError(
+                f"{self.place} command: there is no script {script}. It runs in the member's folder, "
+                'so write "{job_dir}/NAME" for one that lies beside the job file.'
+            )
 
     def _name(self, key: str, name: str, known: Known) -> str:
         try:

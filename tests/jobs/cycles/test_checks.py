@@ -30,7 +30,7 @@ MISTAKES = [
     ("obs.csv", "x,0,2024-01-04", "y,0,2024-01-04", "line 6: the ensemble has no variable 'y'"),
     (*instead(""), "needs one of command"),
     (*instead('command = "model {input}"'), "must be a list of words"),
-    (*instead('command = ["./model.py"]'), "no program ./model.py"),
+    (*instead('command = ["./other"]'), "no program .*/other"),
     (*instead('command = ["no-such-program"]'), "no program no-such-program"),
     (*instead('command = ["{python}", "model.py"]'), "no script model.py"),
     (*instead('command = ["{job_dir}/model.py"]'), "not executable"),

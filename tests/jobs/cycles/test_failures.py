@@ -84,8 +84,8 @@ def test_that_a_timeout_ends_the_model_and_all_its_children(tmp_path, kind):
     children = [subprocess.Popen(["sleep", "600"], start_new_session=apart).pid for apart in (False, True)]
     (here / "pids").write_text(" ".join(map(str, [os.getpid(), *children])))
     time.sleep(600)"""
-    result = run(write_linear_job(tmp_path, kind, cycles=1, fault=fault, model='timeout = "1.5s"'))
-    assert "mem001 failed: it ran past the timeout of 1.5 s" in result.warnings[0]
+    result = run(write_linear_job(tmp_path, kind, cycles=1, fault=fault, model='timeout = "2s"'))
+    assert "mem001 failed: it ran past the timeout of 2 s" in result.warnings[0]
     assert list(map(is_alive, (tmp_path / "pids").read_text().split())) == [False] * 3
     assert_kalman(result.ensemble, 1)
 

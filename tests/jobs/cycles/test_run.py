@@ -110,6 +110,14 @@ def test_that_a_model_may_start_mpi_itself_under_our_launcher(team, mpi_tmp_path
     assert_kalman(run(job, team).ensemble, 1)
 
 
+@pytest.mark.parametrize("model", ['command = ["./go"]', 'command = ["./made"]\ntemplates = { made = "go" }'])
+def test_that_a_program_is_found_beside_the_job_file_or_among_the_templates(tmp_path, model):
+    job = write_linear_job(tmp_path, "other", cycles=1, skipped=[1], model=model)
+    (tmp_path / "go").write_text("#!/bin/sh\nln -s input.nc output.nc\n")
+    (tmp_path / "go").chmod(0o755)
+    np.testing.assert_array_equal(run(job).ensemble, INITIAL)
+
+
 def test_that_a_model_may_work_in_place(tmp_path):
     job = write_linear_job(tmp_path, model='input = "state.nc"\noutput = "state.nc"')
     assert_kalman(run(job).ensemble, 3)

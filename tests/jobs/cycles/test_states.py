@@ -57,6 +57,16 @@ def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
     assert result.summary["time"] == "2024-02-30T00:00:00"
 
 
+def test_that_the_latest_of_records_with_no_dates_is_the_state(tmp_path):
+    records = np.stack([0 * PRIOR, PRIOR], axis=1)
+    write_members(
+        tmp_path, lambda k: {**lon_lat(), "time": ("time", [1, 2]), "t": ("time lat lon", records[k])}
+    )
+    np.testing.assert_array_equal(
+        run(function_job(tmp_path, 'return {"t": 2 * fields["t"]}')).members(), 4 * records
+    )
+
+
 def test_that_the_record_at_the_end_of_the_cycle_is_the_forecast(tmp_path):
     clock = ("time", [0.0], {"units": "days since 2024-01-01"})
     variables = lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])}  # noqa: E731
