@@ -12,8 +12,8 @@ from parsmenkf.analysis.arguments import covariance_of, matrix, operator_of, rea
 from parsmenkf.analysis.localization import Localization, geometry_of
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.analysis.slabs import Bounds
-from parsmenkf.errors import InputError
-from parsmenkf.kernels.arrays import Array, Mask
+from parsmenkf.errors import InputError, RunError
+from parsmenkf.kernels.arrays import Array, Mask, first_non_finite
 from parsmenkf.kernels.covariance import BlockDiagonal
 from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.observing.observations import Observations
@@ -52,6 +52,7 @@ class Analysis:
     warnings: list[str]
 
 
+@np.errstate(all="ignore")
 def analyze(
     ensemble: ArrayLike,
     values: ArrayLike,
@@ -74,7 +75,7 @@ def analyze(
     *,
     outlier: float | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
-    model_noise: ArrayLike = 0.0,
+    model_noise: ArrayLike | None = None,
     inflate_everywhere: bool = False,
     inflation_state: Mapping[str, float] | None = None,
 ) -> Analysis:
@@ -104,8 +105,10 @@ def analyze(
             )
             n_state, n_obs = len(state), len(observations.values)
             geometry = None if localization is None else geometry_of(localization, n_state, n_obs)
-            limits = None if bounds is None else _limits(bounds, n_state)
-            noise = _per_row(model_noise, "model_noise", n_state)
+            limits = (
+                None if bounds is None else _limits(bounds, n_state, state.dtype if inplace else np.float64)
+            )
+            noise = _per_row(0 if model_noise is None else model_noise, "model_noise", n_state)
             if (noise < 0).any():
                 raise InputError("model_noise is a standard deviation, and cannot be negative.")
             seed = None if seed is None else options_of(Settings)["seed"].parse(seed, "seed")
@@ -127,6 +130,12 @@ def analyze(
         else:
             shared["The number of members"] = state.shape[1]
         require_same(team, shared)
+        if geometry and distributed == "state":
+            axes = set(team.allgather(geometry.obs_coords.shape[1] if n_state or n_obs else 0)) - {0}
+            if len(axes) > 1:
+                raise InputError(
+                    f"The ranks' coordinates have {sorted(axes)} axes. Give all the same number."
+                )
         seed = team.broadcast(fresh_seed()) if seed is None else seed
         result = state if inplace else np.empty_like(state, np.float64)
         prior, posterior = _spread(team, distributed, state, result)
@@ -138,7 +147,7 @@ def analyze(
             Streams(seed),
             geometry=geometry,
             bounds=None if limits is None else _as_bounds(*limits),
-            model_noise=noise if noise.any() else None,
+            model_noise=noise if team.any(bool(noise.any())) else None,
             inflation_state=inflation_state,
         )
     statistics: dict[str, Any] = dict(outcome.statistics)
@@ -146,7 +155,7 @@ def analyze(
     return Analysis(
         result,
         seed,
-        observations.values - outcome.prior_mean,
+        outcome.innovations,
         outcome.prior_mean,
         outcome.prior_spread,
         outcome.used,
@@ -156,6 +165,7 @@ def analyze(
     )
 
 
+@np.errstate(all="ignore")
 def solve(
     covariance: Any,
     v: ArrayLike,
@@ -188,7 +198,9 @@ def solve(
             columns.tops[:] = given.T
             errors.whiten(columns.tops)
         solve_whitened(team, Problem(whitened[0], whitened[1], wants_z=True), method)
-    errors.unwhiten_solution(whitened[1].tops)
+        errors.unwhiten_solution(whitened[1].tops)
+        if team.any(first_non_finite(whitened[1].tops) is not None):
+            raise RunError("The solution overflowed. Scale d, or check the covariance's units.")
     return whitened[1].tops.T.reshape(d.shape).copy(order="K")
 
 
@@ -224,6 +236,11 @@ def _observations(
             idle = f"the filter {method.filter}" if not method.stochastic else "draws 'ensemble'"
             raise InputError(f"perturbations do nothing with {idle}. Leave them out.")
         noise = matrix(noise, "perturbations", len(values), state.shape[1])
+    # An argument may be a view of the ensemble, which an analysis in place is about to change.
+    values, predicted, noise = (
+        item.copy() if isinstance(item, np.ndarray) and np.may_share_memory(item, state) else item
+        for item in (values, predicted, noise)
+    )
     return Observations(values, errors, operator_of(operator, predicted, len(values), *state.shape), noise)
 
 
@@ -234,7 +251,7 @@ def _per_row(given: Any, name: str, n_state: int, finite: bool = True) -> Array:
     return np.broadcast_to(array, n_state)
 
 
-def _limits(bounds: Any, n_state: int) -> list[Array]:
+def _limits(bounds: Any, n_state: int, stored: Any) -> list[Array]:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError("bounds must be a pair (low, high). Either may be None.")
     low, high = (
@@ -245,6 +262,10 @@ def _limits(bounds: Any, n_state: int) -> list[Array]:
         raise InputError(
             "bounds must leave room for a finite value in every row, with low <= high and no NaN."
         )
+    if np.dtype(stored).itemsize < 8:  # move them inwards, so that rounding to that type cannot cross them
+        below, above = low.astype(stored), high.astype(stored)
+        low = np.where(below < low, np.nextafter(below, np.inf), below).astype(np.float64)
+        high = np.where(above > high, np.nextafter(above, -np.inf), above).astype(np.float64)
     return [low, high]
 
 

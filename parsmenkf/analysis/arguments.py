@@ -15,14 +15,16 @@ from parsmenkf.observing.operators import Function, Given, Linear, Operator, Sel
 
 def real_array(given: Any, name: str, finite: bool = True, keep_type: bool = False) -> NDArray[Any]:
     """Return the argument as float64, or with `keep_type` as any real type, without a copy if possible."""
-    if np.ma.is_masked(given):
+    listed = isinstance(given, list | tuple) and np.ma.MaskedArray in set(map(type, given))
+    if np.ma.is_masked(given) or (listed and any(map(np.ma.is_masked, given))):
         raise InputError(f"{name} has masked entries. Leave those rows out, or fill them.")
     try:
         array = np.asarray(given)
     except (ValueError, TypeError):
         raise InputError(f"{name} is ragged. It must be a rectangular array of real numbers.") from None
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+        hint = " For a mask, give np.flatnonzero(mask)." if array.dtype == bool else ""
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.{hint}")
     if not keep_type:
         array = array.astype(np.float64, copy=False)
     if finite and (place := first_non_finite(array)) is not None:
@@ -47,7 +49,8 @@ def state_indices(given: Any, name: str, n_state: int) -> Indices:
     outside = np.flatnonzero((indices < 0) | (indices >= n_state))
     if len(outside):
         raise InputError(
-            f"{name}[{outside[0]}] is {indices[outside[0]]}, but state indices run from 0 to {n_state - 1}."
+            f"{name}[{outside[0]}] is {indices[outside[0]]}, but state indices run from 0 to {n_state - 1}. "
+            "The state runs down the ensemble's rows, and its members are columns."
         )
     return indices.astype(np.intp, copy=False)
 
@@ -67,7 +70,12 @@ def operator_of(given: Any, predicted: Any, n_obs: int, n_state: int, n_members:
         shape = given.shape
     elif real_array(given, "operator", finite=False, keep_type=True).ndim == 1:
         operator = Select(state_indices(given, "operator", n_state))
-        shape = (len(operator.indices), n_state)
+        if len(operator.indices) != n_obs:
+            raise InputError(
+                f"operator lists {len(operator.indices)} state indices, but there are {n_obs} values. "
+                "Give one index for each, or a matrix with two dimensions."
+            )
+        shape = (n_obs, n_state)
     else:
         operator = Linear(real_array(given, "operator"))
         shape = operator.matrix.shape
@@ -159,7 +167,10 @@ def _roots(stack: Array, numbers: Indices, name: Callable[[int], str]) -> Array:
     scale = np.sqrt(np.abs(np.einsum("bii->bi", stack)))
     skew = (np.abs(stack - stack.mT) > 1e-10 * scale[:, :, None] * scale[:, None]).any(axis=(1, 2))
     if skew.any():
-        raise InputError(f"{name(numbers[skew.argmax()])} is not symmetric. Give the whole matrix.")
+        raise InputError(
+            f"{name(numbers[skew.argmax()])} is not symmetric. Give both triangles, "
+            "or (R + R.T) / 2 if rounding is the cause."
+        )
     try:
         roots = np.asarray(np.linalg.cholesky(stack), np.float64)
         # A singular matrix can pass by rounding, with a pivot that is only noise.

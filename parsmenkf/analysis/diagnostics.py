@@ -29,8 +29,13 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
     }
 
 
-def health_warnings(statistics: dict[str, float], method: Method) -> list[str]:
+def health_warnings(statistics: dict[str, float], method: Method, changed: bool) -> list[str]:
     warnings = []
+    if statistics["observations_used"] and not changed:
+        warnings.append(
+            "The observations changed nothing: the members agree wherever they are observed, or no state "
+            "value is within an observation's reach. Check the members, and the units of the radius."
+        )
     localize = "a local filter such as letkf" if method.filter in GLOBAL_FILTERS else "a shorter radius"
     if statistics["spread_ratio"] < _COLLAPSED:
         warnings.append(

@@ -42,13 +42,16 @@ class Localization:
     vertical_radius: float | None = None
     state_levels: ArrayLike | None = None
     obs_levels: ArrayLike | None = None
-    unlocated: ArrayLike = ()
+    unlocated: ArrayLike | None = None
 
 
 def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
     if not isinstance(given, Localization):
         raise InputError(f"localization must be a parsmenkf.Localization, not {type(given).__name__}.")
-    unlocated = np.unique(state_indices(given.unlocated, "unlocated", n_state))
+    options_of(Settings)["pivot"].parse(given.sphere, "sphere")
+    unlocated = np.unique(
+        state_indices(() if given.unlocated is None else given.unlocated, "unlocated", n_state)
+    )
     located = np.delete(np.arange(n_state), unlocated)
     state = _coordinates(given.state_coords, "state_coords", n_state, given.sphere, unlocated)
     obs = _coordinates(given.obs_coords, "obs_coords", n_obs, given.sphere)
@@ -79,8 +82,9 @@ def _reach(given: Localization, dims: int | None) -> Reach:
     if given.period is not None:
         if given.sphere:
             raise InputError("period does nothing on the sphere, where longitude always wraps. Leave it out.")
-        periods = list(given.period) if np.ndim(given.period) else [given.period] * (dims or 1)
-        if dims is not None and len(periods) != dims:
+        # An axis that the coordinates lack is all zeros, so its period is harmless.
+        periods = list(given.period) if np.ndim(given.period) else [given.period] * 3
+        if np.ndim(given.period) and len(periods) != (dims or min(len(periods), 3)):
             raise InputError(f"period has {len(periods)} entries for {dims} axes. Give one for each axis.")
         period = tuple(0.0 if one is None else options["radius"].parse(one, "period") for one in periods)
     return Reach(radius, taper, length, vertical_radius, period, bool(given.sphere))

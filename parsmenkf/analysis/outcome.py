@@ -10,6 +10,7 @@ class Outcome:
     """The same on every rank. But with a state split by rows, the arrays cover a rank's own observations."""
 
     prior_mean: Array  # (m,) of the predicted observations
+    innovations: Array  # (m,) the values less that mean
     prior_spread: Array  # (m,) after inflation
     used: Mask  # (m,) False for an outlier
     statistics: dict[str, float]

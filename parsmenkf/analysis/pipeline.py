@@ -14,7 +14,7 @@ from parsmenkf.analysis.diagnostics import health_warnings, innovation_statistic
 from parsmenkf.analysis.inflation import adapt
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
-from parsmenkf.analysis.slabs import Bounds, add_noise, copy_rows, update_slabs
+from parsmenkf.analysis.slabs import Bounds, Tally, add_noise, copy_rows, update_slabs
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.weights import prepare_global
 from parsmenkf.kernels.streams import Streams
@@ -55,27 +55,31 @@ def assimilate(
         prior = noisy
     observed, inflation, inflation_state = _observe(prior, observations, method, streams, inflation_state)
     own_rows = slice(observed.predicted.first_row, observed.predicted.first_row + len(observed.values))
-    update, tally = None, {"clipped": 0.0, "spread_ratio": np.nan}
+    update, tally = None, Tally()
     if dry_run:
         observed.survey()
     else:
         if method.layout != "rows":
             observed = observed.by_member()
         update = _prepare(prior, observed, method, inflation, geometry)
+        if not observed.used_anywhere():
+            update = update.reaching_nothing()
     prepared = time.perf_counter()
     if update is not None:
         if not update.covers_all_rows and posterior is not prior:
             copy_rows(prior, posterior)
         tally = update_slabs(prior, posterior, update, method, inflation, bounds)
-    statistics = {**innovation_statistics(observed, update), "inflation": inflation, **tally}
+    statistics = {**innovation_statistics(observed, update), "inflation": inflation}
+    statistics |= {"clipped": tally.clipped, "spread_ratio": tally.spread_ratio}
     rows = slice(None) if isinstance(observed.predicted, ByRow) else own_rows
     return Outcome(
-        (observed.values - observed.innovation)[rows],
+        observed.mean[rows],
+        observed.innovation[rows],
         np.sqrt(observed.variance[rows]),
         observed.used[rows],
         statistics,
         inflation_state,
-        health_warnings(statistics, method),
+        health_warnings(statistics, method, tally.changed),
         {
             "observe": observed.finished - started,
             "solve": prepared - observed.finished,

@@ -1,6 +1,7 @@
 """The passes over the state, slab by slab, so that no rank holds the whole ensemble."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -19,17 +20,25 @@ Bounds = Callable[[Rows], tuple[Array, Array]]
 _SAMPLED_ROWS = 1024  # about this many rows tell how much spread the analysis left
 
 
+@dataclass(frozen=True)
+class Tally:
+    clipped: float = 0.0
+    spread_ratio: float = np.nan
+    changed: bool = True  # whether the observations moved any value at all
+
+
 def update_slabs(
     prior: Spread, posterior: Spread, update: Update, method: Method, inflation: float, bounds: Bounds | None
-) -> dict[str, float]:
-    """Read, apply, relax, bound and write each slab. Return the clipped count and the spread ratio."""
-    team = prior.team
-    clipped, shrinkage = 0, np.zeros(2)
+) -> Tally:
+    """Read, apply, relax, bound and write each slab. Collective."""
+    team, stored = prior.team, getattr(posterior.local, "dtype", np.float64)
+    clipped, changed, shrinkage = 0, False, np.zeros(2)
     for step in update.steps:
         rows, slab = step.round_[team.rank], prior.fetch(step.round_)
         result = slab
         if len(slab):
             result, reached = step.apply(slab)
+            changed = changed or bool((result != slab).any())
             factors = np.full(len(slab), inflation)
             if reached is not None and inflation != 1:
                 if method.inflate_everywhere:
@@ -40,17 +49,19 @@ def update_slabs(
                 result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
             sample = _sample(rows, prior)
             shrinkage += _variance_ratios(slab[sample], result[sample], factors[sample])
-            if first_non_finite(result) is not None:
+            if first_non_finite(result.astype(stored, copy=False)) is not None:
                 update.failures.append(OVERFLOW)
             if bounds is not None:
                 low, high = (limit[:, None] for limit in bounds(rows))
                 clipped += int(np.count_nonzero((result < low) | (result > high)))
                 np.clip(result, low, high, out=result)
         posterior.put(step.round_, result)
-    failed, clipped, total, number = team.reduce(np.array([len(update.failures), clipped, *shrinkage]))
+    failed, clips, changes, total, number = team.reduce(
+        np.array([len(update.failures), clipped, changed, *shrinkage])
+    ).tolist()
     if failed:
         raise RunError(next(found[0] for found in team.allgather(update.failures[:1]) if found))
-    return {"clipped": float(clipped), "spread_ratio": float(np.sqrt(total / number)) if number else np.nan}
+    return Tally(clips, (total / number) ** 0.5 if number else np.nan, changes > 0)
 
 
 def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> None:

@@ -19,6 +19,8 @@ from parsmenkf.parallel.matrices import Spread
 from parsmenkf.settings.method import LOCAL_FILTERS, Method
 from parsmenkf.solvers.dispatch import solve_whitened
 
+_SWEEP = Method()
+
 
 def prepare_local(
     state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry
@@ -36,10 +38,8 @@ def prepare_local(
     )
     weights = None
     if territory.has_unlocated:
-        solution = solve_whitened(team, pose(team, v, d, Noise(noise[0]) if noise else None), Method())
-        weights = increment_weights(
-            solution, name, inflation if observed.used.any() or method.inflate_everywhere else 1
-        )
+        solution = solve_whitened(team, pose(team, v, d, Noise(noise[0]) if noise else None), _SWEEP)
+        weights = increment_weights(solution, name, inflation)
     steps = territory.steps(partial(analyse_locations, nearby, name, inflation), weights)
     return Update(steps, territory.covers_all_rows)
 
@@ -67,7 +67,7 @@ def _by_sweep(
     rows, roots = rows[:count], np.sqrt(weights[:count])
     noise = Noise(nearby.e[rows].T * roots) if name == "enkf" else None
     try:
-        solution = solve_alone(nearby.v[rows] * roots[:, None], nearby.d[rows] * roots, noise, Method())
+        solution = solve_alone(nearby.v[rows] * roots[:, None], nearby.d[rows] * roots, noise, _SWEEP)
     except RunError:  # an overflow, which the pipeline reports on all ranks
         return np.full_like(prior, np.nan)
     return transform(prior, increment_weights(solution, name, inflation))

@@ -52,8 +52,6 @@ def prepare_partial(
             )
         return posterior, reached
 
-    weights = increment_weights(
-        solution, "enkf", inflation if observed.used.any() or method.inflate_everywhere else 1
-    )
+    weights = increment_weights(solution, "enkf", inflation)
     steps = territory.steps(analyse, weights)
     return Update(steps, territory.covers_all_rows, solution.misfit, solution.log_det, failures)

@@ -33,14 +33,13 @@ def prepare_serial(
     with team.root_first():
         compile_serial()
     blocks, predicted, noise = _deal_observations(observed, method.stochastic)
-    everywhere = inflation if blocks[0].size or method.inflate_everywhere else 1
     transform = np.eye(size)  # what the observations do without localization
     if geometry is None:
         for owner in range(team.size):
             if owner == team.rank:
                 assimilate_unlocalized(predicted, noise, transform)
             team.start_broadcast(transform, owner).wait()
-        return Update(transform_everywhere(state, centred_increments(transform, everywhere)))
+        return Update(transform_everywhere(state, centred_increments(transform, inflation)))
     territory = Territory(state, geometry, observed.used, replay_cost)
     own_points, kept = territory.obs_points[blocks[team.rank]], np.empty((len(territory.halo), 2 * size))
     for owner, block in enumerate(blocks):
@@ -57,7 +56,7 @@ def prepare_serial(
             replay_everywhere(transform, records)
         _, in_halo, in_block = np.intersect1d(territory.halo, block, assume_unique=True, return_indices=True)
         kept[in_halo] = records[in_block]
-    weights = centred_increments(transform, everywhere) if territory.has_unlocated else None
+    weights = centred_increments(transform, inflation) if territory.has_unlocated else None
     steps = territory.steps(partial(replay, territory.halo_tree, kept, inflation, True), weights)
     return Update(steps, territory.covers_all_rows)
 

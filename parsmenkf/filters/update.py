@@ -1,7 +1,7 @@
 """What a filter's first step, prepare, hands to its second, apply."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,3 +28,10 @@ class Update:
     chi_square: float = np.nan  # of the mean innovation, for a global solve
     log_det: float = np.nan  # of I + V^T V, likewise
     failures: list[str] = field(default_factory=list)  # apply's reasons, on this rank, to stop the job
+
+    def reaching_nothing(self) -> "Update":
+        """Return the same rounds with no effect, not even inflation."""
+        steps = (
+            Step(step.round_, lambda slab: (slab.copy(), np.zeros(len(slab), bool))) for step in self.steps
+        )
+        return replace(self, steps=steps)

@@ -42,7 +42,7 @@ class Noise:
 
 def prepare_global(state: Spread, observed: Observed, method: Method, inflation: float) -> Update:
     solution = (_solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
-    weights = increment_weights(solution, method.filter, inflation if observed.used_anywhere() else 1)
+    weights = increment_weights(solution, method.filter, inflation)
     return Update(transform_everywhere(state, weights), chi_square=solution.misfit, log_det=solution.log_det)
 
 
@@ -146,4 +146,4 @@ def _solve_by_rows(observed: Observed, method: Method) -> Solution:
     if method.draws == "ensemble":
         noise = Noise(observed.streams.normal("compressed", range(size), slice(0, size)) @ small.rotation.T)
     solution = solve_alone(small.v, small.innovation, noise, method)  # every rank does, for itself
-    return replace(solution, misfit=max(solution.misfit + small.leftover, 0))
+    return replace(solution, misfit=float(solution.misfit + small.leftover))

@@ -31,7 +31,7 @@ KINDS = ("enkf", "denkf", "etkf")
 _ENKF, _DENKF, _ETKF = range(3)
 UNREACHED, SOLVED, TOO_HARD = range(3)
 # Forming S^T S costs as many digits as its trace has. Beyond this, a location is left to the sweep.
-_LARGEST_TRACE = 1e6
+_LARGEST_TRACE = 1e7
 
 
 class Nearby(NamedTuple):

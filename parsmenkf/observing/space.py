@@ -34,13 +34,14 @@ class Observed:
     streams: Streams
     inflation: float = 1.0
     outlier: float | None = None
+    mean: Array = field(init=False)
     innovation: Array = field(init=False)
     variance: Array = field(init=False)  # of the inflated predictions
     screened: Covariance = field(init=False)
     finished: float = field(init=False)  # when it had been read, by time.perf_counter
 
     def __post_init__(self) -> None:
-        self.innovation, self.variance = np.zeros((2, len(self.values)))
+        self.mean, self.innovation, self.variance = np.zeros((3, len(self.values)))
         self.screened = self.covariance
         self._scale = self.inflation / np.sqrt(self.predicted.n_members - 1)
 
@@ -97,7 +98,7 @@ class Observed:
         mean = predicted.sum_over_members(mean) / size
         spread_over_threads(shift, parts)
         residue, square = predicted.sum_over_members(sums) / size
-        self.innovation = self.values - mean - residue
+        self.mean, self.innovation = mean + residue, self.values - mean - residue
         self.variance = np.maximum(square - residue**2, 0) * size * self._scale**2
         if not np.isfinite((self.variance / self.covariance.variances).sum() * size):
             raise RunError(OVERFLOW)
@@ -127,8 +128,8 @@ class Observed:
     def batches(self, perturbed: bool = False) -> Iterator[Batch]:
         """Yield this rank's share of the rows of V, d and E. Collective, to its end."""
         predicted, team = self.predicted, self.predicted.team
-        statistics = np.zeros((2, len(self.values)))
-        self.innovation, self.variance = statistics
+        statistics = np.zeros((3, len(self.values)))
+        self.mean, self.innovation, self.variance = statistics
         rows_each = predicted.even_slab_rows(SLAB_VALUES // 2 * team.size)
         if perturbed and self.perturbations is None and rows_each * team.size < predicted.n_rows:
             rows_each = -(-rows_each // BLOCK_ROWS) * BLOCK_ROWS  # the start of a block would be drawn twice
@@ -138,6 +139,7 @@ class Observed:
             if not count(rows):
                 continue
             shift, v = centre(slab)
+            self.mean[rows] = slab[:, 0] + shift
             self.innovation[rows] = d = self.values[rows] - slab[:, 0] - shift
             self.variance[rows] = variance(v) * self.inflation**2
             screened = self._screen(rows)

@@ -32,7 +32,7 @@ def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
         pass
     v, d = _gather(team, problem.v), _gather(team, problem.d)
     solution, z = None, d
-    with team.together(), np.errstate(all="ignore"):
+    with team.together():
         if team.is_root:
             try:
                 solution, z = (_cholesky if solver == "cholesky" else _svd)(v, d, problem)
@@ -82,7 +82,8 @@ def _svd(v: Array, d: Array, problem: Problem) -> tuple[Solution, Array]:
     wanted = slice(0 if problem.wants_z else -1, None)
     z = (along[wanted] * damping) @ u.T
     if len(u) > len(s):
-        z += d[wanted] - along[wanted] @ u.T
+        outside = d[wanted] - along[wanted] @ u.T
+        z += outside - (outside @ u) @ u.T  # the first projection leaves its rounding along U
     weights = ((along * (s * damping)) @ qt).T
     factor = np.eye(len(v)) + (qt.T * (np.sqrt(damping) - 1)) @ qt if problem.wants_factor else None
     misfit = np.vdot(z[-1:], z[-1:]) + np.vdot(weights[:, -1:], weights[:, -1:])

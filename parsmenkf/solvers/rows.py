@@ -16,6 +16,7 @@ from parsmenkf.solvers.dispatch import OVERFLOW
 
 Batch = tuple[Array, Array, Array | None]
 _TRUSTED_CONDITION = 1e5  # of I + C; the Gram matrix then costs at most 5 of the 16 digits
+_TRUSTED_CANCELLATION = 1e8  # in the leftover, which serves only the chi-square
 _EPSILON = np.finfo(np.float64).eps
 
 
@@ -42,16 +43,17 @@ def compress(team: Team, batches: Callable[[], Iterator[Batch]], size: int, pert
         raise RunError(OVERFLOW)
     basis = _anomaly_basis(size)
     values, vectors = np.linalg.eigh(basis.T @ sums[:size, :size] @ basis)
-    # The ranks must take the same branch, even if their hardware rounds differently.
-    if team.any(1 + values[-1] > _TRUSTED_CONDITION * (1 + values[0])):
-        return _by_qr(team, batches(), size, sums.shape[1])
     # A floor, unlike a cut-off, keeps V^T d whole in the directions that are barely observed.
     floor = max(_EPSILON * values[-1], _EPSILON**2)
     roots, directions = np.sqrt(np.maximum(values, floor))[:, None], (basis @ vectors).T
     right = directions @ sums[:size, size:] / roots
     leftover = sums[size, size] - right[:, 0] @ right[:, 0]
+    # The ranks must take the same branch, even if their hardware rounds differently.
+    ill_conditioned = 1 + values[-1] > _TRUSTED_CONDITION * (1 + values[0])
+    if team.any(ill_conditioned or sums[size, size] > _TRUSTED_CANCELLATION * max(leftover, 1)):
+        return _by_qr(team, batches(), size, sums.shape[1])
     rotation = directions * (values > size * floor)[:, None]
-    return Compressed(roots * directions, right[:, 0], right[:, 1:], leftover, rotation)
+    return Compressed(roots * directions, right[:, 0], right[:, 1:], max(leftover, 0), rotation)
 
 
 def _by_qr(team: Team, batches: Iterator[Batch], size: int, width: int) -> Compressed:

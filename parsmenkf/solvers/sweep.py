@@ -20,6 +20,7 @@ from parsmenkf.solvers.problem import PANEL, Problem, Solution
 
 _AHEAD_VALUES = 2**20  # a rank listens for this many numbers ahead, and always for the next panel
 _PIVOTED_PANEL = 32
+_RESWEEP_ABOVE = 1e3
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,11 @@ class _Panel:
 
 def sweep(team: Team, problem: Problem, pivot: bool = False) -> Solution:
     state = _Sweep(team, problem)
-    with np.errstate(all="ignore"):  # an overflow shows in the gammas, which the caller checks
-        if pivot:
-            state.run_pivoted()
-        else:
-            state.run()
-        return state.finish()
+    if pivot:
+        state.run_pivoted()
+    else:
+        state.run()
+    return state.finish()
 
 
 def deal_innovations(members: Blocks, columns: int, extra_cost: float) -> Blocks:
@@ -45,6 +45,8 @@ def deal_innovations(members: Blocks, columns: int, extra_cost: float) -> Blocks
 
     Work is counted in levels applied to a column. A column of D also costs `extra_cost` to fill.
     """
+    if len(members.counts) == 1:
+        return Blocks([columns])
     held = np.array(members.counts)
     load = held * (np.array(members.starts[:-1]) + 0.75 * held)
     cost = members.total - held.max() / 2 + extra_cost
@@ -67,11 +69,12 @@ class _Sweep:
         self.gammas = np.empty(self.size)
         self.tails = np.empty((self.size, self.size)) if problem.wants_factor else None
         self.has_last = bool(len(self.d)) and problem.d.blocks[team.rank].stop == problem.d.blocks.total
-        # With no more observations than members Z is what is left after a cancellation, and a second sweep
-        # restores its digits. The pivots are then small enough to keep.
-        self.kept: list[tuple[Array, Array]] | None = None
-        if problem.wants_z and self.height <= self.size:
-            self.kept = []
+        # Z is what a cancellation leaves of D, and loses as many digits as a row of V has in its squared
+        # norm. A second sweep restores them, so each owner keeps its pivots.
+        self.history: list[tuple[list[int], Array, Array]] | None = None  # owners, own pivots and K
+        if problem.wants_z:
+            squares = team.reduce(np.einsum("ij,ij->j", problem.v.tops, problem.v.tops))
+            self.history = [] if squares.max(initial=0) > _RESWEEP_ABOVE else None
         self.under_way: deque[_Panel] = deque()
 
     def run(self) -> None:
@@ -100,7 +103,9 @@ class _Sweep:
             apply_panel(pivots, k, later[:urgent], self._poll, zeros=len(k))
             self._send_or_listen(coming, own_turn)
             apply_panel(pivots, k, later[urgent:], self._poll, zeros=len(k))
-            self._sweep_innovations(panel.levels, panel.messages, pivots.shape[1], k, zeros=len(k))
+            self._sweep_innovations(
+                panel.levels, [panel.owner] * len(k), panel.messages, pivots.shape[1], k, zeros=len(k)
+            )
             self.under_way.popleft()
         for pending in sending:
             pending.wait()
@@ -113,7 +118,7 @@ class _Sweep:
         members, remaining = list(self.own), self.v[:, : self.length]
         for levels in pieces(self.size, min(_PIVOTED_PANEL, max(blocks.counts))):
             pivots = np.empty((levels.stop - levels.start, self.length))
-            gammas = np.empty(len(pivots))
+            gammas, owners = np.empty(len(pivots)), []
             for level, pivot in enumerate(pivots):
                 norms = np.zeros(self.size)
                 norms[members] = np.einsum("ij,ij->i", remaining, remaining)  # downdated norms go wrong
@@ -124,9 +129,10 @@ class _Sweep:
                     pivot[:] = remaining[place] / gammas[level]
                     remaining[place], members[place] = remaining[-1], members[-1]
                     remaining, members = remaining[:-1], members[:-1]
-                self.team.start_broadcast(pivot, blocks.owner(member)).wait()
+                owners.append(blocks.owner(member))
+                self.team.start_broadcast(pivot, owners[-1]).wait()
                 apply_panel(pivot[None], gammas[level, None, None], remaining, self._poll)
-            self._sweep_innovations(levels, pivots, self.length, panel_matrix(pivots, gammas))
+            self._sweep_innovations(levels, owners, pivots, self.length, panel_matrix(pivots, gammas))
 
     def finish(self) -> Solution:
         # One exchange carries the tails of D, and after them the misfit of the last column.
@@ -135,7 +141,11 @@ class _Sweep:
         if self.has_last:
             ends[-1, -1] = self.d[-1] @ self.d[-1]
         ends = self.team.join(ends, self.problem.d.blocks)
-        for pivots, k in self.kept or ():
+        for owners, own_pivots, k in self.history or ():
+            pivots = np.empty((len(owners), own_pivots.shape[1]))
+            pivots[np.equal(owners, self.team.rank)] = own_pivots
+            for pending in list(map(self.team.start_broadcast, pivots, owners)):
+                pending.wait()
             apply_panel(pivots, k, self.d[:, : pivots.shape[1]], self._poll)
         factor = None if self.tails is None else self.tails.T * np.sqrt(self.gammas)
         log_det = float(np.log(self.gammas).sum())
@@ -165,14 +175,14 @@ class _Sweep:
             self.under_way.append(_Panel(*coming.popleft(), messages, pending))
 
     def _sweep_innovations(
-        self, levels: slice, messages: Array, length: int, k: Array, zeros: int = 0
+        self, levels: slice, owners: list[int], messages: Array, length: int, k: Array, zeros: int = 0
     ) -> None:
         self.gammas[levels] = np.diag(k)
         if self.tails is not None:
             self.tails[levels] = messages[:, self.height : self.length]
         pivots, d, poll = messages[:, :length], self.d[:, :length], self._poll
-        if self.kept is not None:
-            self.kept.append((pivots, k))
+        if self.history is not None:
+            self.history.append((owners, pivots[np.equal(owners, self.team.rank)], k))
         if levels.stop < self.size or self.problem.wants_z:
             apply_panel(pivots, k, d, poll, zeros)
         elif len(d):  # the last panel need not form Z, but for the one column whose misfit is wanted

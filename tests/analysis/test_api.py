@@ -272,3 +272,64 @@ def test_that_a_global_analysis_alone_loads_neither_mpi_nor_the_compiler():
     )
     result = run_python("-c", code)
     assert (result.returncode, result.stdout) == (0, "\n")
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_that_an_analysis_that_uses_nothing_keeps_the_prior_and_knows_its_mean(comm, name, layout):
+    own, options = share(SIZE, comm), {"inflation": 1.5, "rtps": 0.8, "outlier": 4, "comm": comm}
+    if name in GLOBAL_FILTERS:
+        options["layout"] = layout
+    else:
+        options["localization"] = Localization(np.arange(N), ROWS, 9, unlocated=[0])
+    result = analyze(X[:, own], np.full(M, 1e20), 1.0, ROWS, filter=name, **options)
+    assert (result.ensemble == X[:, own]).all()
+    assert (result.observations_used, result.spread_ratio) == (0, 1)
+    np.testing.assert_allclose(result.prior_mean, X[ROWS].mean(axis=1))
+
+
+@pytest.mark.parametrize("name", ["letkf", "eakf"])
+def test_that_rtps_does_not_inflate_where_no_observation_reaches(name):
+    options = {
+        "filter": name,
+        "inflation": 1.5,
+        "rtps": 1,
+        "localization": Localization(np.arange(N), [0], 2.5),
+    }
+    spread = analyze(X, [3.0], 1.0, [0], **options).ensemble.std(axis=1)
+    np.testing.assert_allclose(spread / X.std(axis=1), np.where(np.arange(N) < 3, 1.5, 1))
+
+
+def test_that_an_analysis_without_effect_is_warned_of():
+    far = analyze(X, [3.0], 1.0, [0], filter="letkf", localization=Localization(np.arange(N), [500], 2))
+    flat = analyze(np.ones((N, SIZE)), [3.0], 1.0, [0])
+    assert all("changed nothing" in result.warnings[0] for result in (far, flat))
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_that_an_outlier_does_not_move_the_draws_of_its_block(layout):
+    x, outlier = 1e7 * np.random.default_rng(0).normal(size=(M, 30)), 1e9 * (np.arange(M) == 4)
+    whole, screened = (
+        analyze(x, values, FULL, np.arange(M), seed=1, outlier=5, layout=layout).ensemble[outlier == 0]
+        for values in (0 * outlier, outlier)
+    )
+    assert_close(screened, whole, 1e-5)
+
+
+def test_that_inplace_copes_with_views_of_the_ensemble_and_bounds_that_float32_cannot_hold():
+    x, options = X.astype(np.float32), {"model_noise": 0.5, "seed": 1, "bounds": (2.3, 3.4)}
+    expected = analyze(x, x[:M, 0], 1.0, predicted=x[:M], **options)
+    analyze(x, x[:M, 0], 1.0, predicted=x[:M], inplace=True, **options)
+    assert_close(x, expected.ensemble, 1e-6)
+    assert 2.3 <= float(x.min()) < 2.300001 and 3.399999 < float(x.max()) <= 3.4
+
+
+def test_that_a_domain_with_nothing_is_ordinary(comm):
+    own, at = slice(N * (comm.rank == 0)), np.column_stack([np.arange(N), np.arange(N) % 3])
+    options = {"filter": "letkf", "model_noise": 0.1, "seed": 1}
+    alone = analyze(X, X[:, 0], 1.0, np.tanh, localization=Localization(at, at, 4, period=N), **options)
+    where = Localization(at[own].tolist(), at[own].tolist(), 4, period=N)
+    result = analyze(
+        X[own], X[own, 0], 1.0, np.tanh, localization=where, distributed="state", comm=comm, **options
+    )
+    assert_close(result.ensemble, alone.ensemble[own], 1e-12, scale=3)

@@ -49,7 +49,9 @@ FAULTS = [
     ({"operator": [0, -1, 2]}, r"operator\[1\] is -1"),
     ({"operator": [0.0, 1.5, 2]}, "integer"),
     ({"operator": [True, False, True]}, "real numbers"),
-    ({"operator": [0, 1]}, "operator has shape"),
+    ({"operator": [0, 1]}, "lists 2 state indices"),
+    ({"ensemble": [np.ma.masked_equal([1.0, 9], 9)] * 5}, "masked"),
+    (local(AT, AT[:3], 1, sphere="no"), "true or false"),
     ({"operator": np.ones((5, 3))}, "operator has shape"),
     ({"operator": spoilt((3, 5), np.nan)}, r"operator\[2, 4\]"),
     ({"operator": sparse.csr_array(spoilt((3, 5), np.inf))}, "finite"),
@@ -149,3 +151,17 @@ def test_that_a_bad_block_among_many_is_named():
     blocks[7776] = np.ones((2, 2))
     with pytest.raises(InputError, match="block 7776 of covariance is not positive definite"):
         solve(blocks, np.ones((15000, 1)), np.ones(15000))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_that_domains_with_different_axes_are_refused(comm):
+    at = np.ones((5, 1 + (comm.rank == 1)))
+    with pytest.raises(InputError, match="axes"):
+        analyze(**arguments(0), **local(at, at[:3], 1), distributed="state", comm=comm)
+
+
+def test_that_a_result_too_large_for_its_type_is_an_error():
+    with pytest.raises(RunError, match="overflowed"):
+        analyze(np.array([[0, 1, 2]], np.float16), [1e6], 1.0, [0], inplace=True)
+    with pytest.raises(RunError, match="overflowed"):
+        solve(1e-200, np.zeros((2, 1)), np.full(2, 1e150))

@@ -88,7 +88,7 @@ def test_that_localization_reaches_the_analysis():
         ({"inplace": True}, "no option 'inplace'"),
         ({"filter": "letkf"}, "needs localization"),
         ({"covariance": -1}, "must be positive"),
-        ({"operator": [0]}, "operator has shape"),
+        ({"operator": [0]}, "operator lists 1"),
         ({"operator": None}, "no operator"),
         ({"min_members": 6}, "5 member"),
         ({"retries": -1}, "at least 0"),

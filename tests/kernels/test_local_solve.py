@@ -51,7 +51,7 @@ def test_that_the_kernel_matches_the_plain_solve_over_shapes_and_conditioning(
     for location, weights in enumerate(taper_weights(distances(at, obs_at), 2.0)):
         expected = plain_local_solve(name, x[location], predicted, values, errors**2, weights, noise)
         condition = 1 + weights @ (predicted.var(axis=1, ddof=1) / errors**2)
-        assert_close(result[location], expected, 1e-12 + 2e-15 * min(condition, 1e6))
+        assert_close(result[location], expected, 1e-12 + 2e-15 * min(condition, 1e7))
 
 
 def test_that_a_very_precise_observation_costs_a_local_filter_no_digits():

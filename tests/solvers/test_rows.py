@@ -93,3 +93,13 @@ def test_that_the_draws_give_the_kalman_mean_and_covariance(draws, m, smallest):
         standard_error = np.std(samples, axis=0) / np.sqrt(trials)
         assert (np.abs(np.mean(samples, axis=0) - expected) < 4 * standard_error).all()
         assert standard_error.max() < 0.03 * np.abs(expected).max()  # so the test has the power to fail
+
+
+def test_that_the_chi_square_survives_when_all_observations_are_precise(comm):
+    rng = np.random.default_rng(0)
+    x, errors = 1e8 * rng.normal(size=(30, 5)), rng.normal(size=30)
+    values = x[:, 0] + errors
+    anomalies = x - x.mean(axis=1, keepdims=True)
+    outside = errors - anomalies @ np.linalg.lstsq(anomalies, errors, rcond=1e-10)[0]
+    result = analyze(x[:, share(5, comm)], values, 1.0, np.arange(30), layout="rows", seed=0, comm=comm)
+    assert result.chi_square == pytest.approx(outside @ outside + 4 * (1 - 1 / 5), rel=1e-6)

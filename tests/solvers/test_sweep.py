@@ -179,3 +179,14 @@ def test_that_a_team_of_one_sends_nothing():
     team, v = Team(), np.ones((5, 3))
     assert_close(sweep.sweep(team, problem_of(team, v, v)).weights, np.full((3, 3), 5 / 16), 1e-14)
     assert team.bytes_sent == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"pivot": True}, {"solver": "svd"}], ids=str)
+@pytest.mark.parametrize("error", [1e-3, 1e-8])
+def test_that_z_keeps_its_digits_with_a_few_precise_observations_among_many(comm, options, error):
+    rng, variances = np.random.default_rng(3), np.ones(30)
+    variances[[2, 11, 29]] = error**2
+    v, d, own = rng.normal(size=(30, 8)), rng.normal(size=(30, 8)), share(8, comm)
+    z = solve(variances, v[:, own], d[:, own], comm=comm, **options)
+    tolerance = 1e-15 / error if "solver" in options else 1e-13  # an SVD is only as good as its largest value
+    assert_close(z, exact_solution(np.diag(variances), v, d)[:, own], 10 * tolerance, scale=1)

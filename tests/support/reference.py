@@ -20,10 +20,12 @@ def distances(a, b, period=None, sphere=False):
 def taper_weights(distance, radius, taper="gaspari-cohn", length=None):
     if taper != "gaspari-cohn":
         return (distance <= radius) * (1.0 if taper == "box" else np.exp(-distance / length))
-    z = np.maximum(2 * distance / radius, 1e-300)
-    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
-    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * z)
-    return np.where(z <= 1, near, np.where(z < 2, np.maximum(far, 1e-300), 0))
+    z = np.maximum(2 * distance / radius, 1e-300).astype(
+        np.longdouble
+    )  # the outer piece cancels near its end
+    near = np.polyval([-6, 12, 15, -40, 0, 24], z) / 24
+    far = np.polyval([2, -12, 15, 40, -120, 96], z) / 24 - 2 / (3 * z)
+    return np.where(z <= 1, near, np.where(z < 2, np.maximum(far, 1e-300), 0)).astype(float)
 
 
 def inflated(x, factor):
