@@ -80,7 +80,12 @@ def parse() -> tuple[argparse.Namespace, list[Row]]:
 
 
 def label(row: Row) -> str:
-    return "_".join(str(row[name]) for name in KEY)
+    """Name a row the same however its numbers are spelt, since a spreadsheet may have saved the CSV."""
+    words = {name: str(row[name]).strip() for name in KEY}
+    return "_".join(
+        word if name in ("preset", "solver") or not word else f"{float(word):.16g}"
+        for name, word in words.items()
+    )
 
 
 def read_results(path: Path) -> dict[str, Row]:
@@ -93,9 +98,9 @@ def read_results(path: Path) -> dict[str, Row]:
         rows = list(reader)
         for row in rows:
             line(row)
+        return {label(row): row for row in rows}
     except (ValueError, TypeError, csv.Error) as cause:
         raise InputError(f"{path} is not as this script wrote it ({cause}). Give another --csv.") from None
-    return {label(row): row for row in rows}
 
 
 def write_results(path: Path, results: dict[str, Row]) -> None:

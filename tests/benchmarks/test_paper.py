@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from benchmarks.paper import published_rows
+from benchmarks.paper import KEY, label, published_rows
 from parsmenkf.jobs.experiments import EXPERIMENTS
 from tests.support.launch import ROOT, run_python
 
@@ -15,6 +15,12 @@ def test_that_every_published_row_has_a_preset():
 
     assert len(rows) == 18 + 81
     assert {row["preset"] for row in rows} == set(EXPERIMENTS) - {"demo", "lorenz96"}
+
+
+def test_that_a_row_keeps_its_name_when_a_spreadsheet_respells_its_numbers():
+    ours = dict(zip(KEY, ["lorenz96-500", 200, 1.0, "", "svd", 0, 1], strict=True))
+
+    assert label(ours) == label(ours | {"members": "200.0", "observed": " 1"}) != label(ours | {"seed": 1})
 
 
 def test_that_a_rerun_adds_only_the_missing_rows_and_they_match_the_paper(tmp_path):
