@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> N
     for rows in pieces(prior.local.shape[0], blocks * BLOCK_ROWS):
         where = slice(prior.first_row + rows.start, prior.first_row + rows.stop)
         noise = streams.normal("model", prior.own_members, where)
-        noise *= std if isinstance(std, Real) else std[rows]
+        noise *= std if isinstance(std, int | float) else std[rows]
         posterior.store[rows] = prior.local[rows] + noise.T
 
 
