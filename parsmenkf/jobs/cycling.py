@@ -49,8 +49,8 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     cycler = Cycler(replace(output, settings=portable), stop, listener, _fixed(plan))
     quantity = _check(plan, output, cycler, forecaster, listener)
     listener.note(
-        f"Run {plan.path}: {plan.size} members, {settings.cycles} cycles of {settings.filter} from "
-        f"{settings.start}, on {team.size} rank{'s' * (team.size > 1)}."
+        f"Run {plan.path}: {plan.size} members, {settings.cycles} cycle{'s' * (settings.cycles != 1)} "
+        f"of {settings.filter} from {settings.start}, on {team.size} rank{'s' * (team.size > 1)}."
     )
     ensemble = CycledEnsemble(team, plan, Folders(output.folder), listener)
     if cycler.saved:

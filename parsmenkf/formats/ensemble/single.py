@@ -9,12 +9,11 @@ import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.ensemble.loading import load
 from parsmenkf.formats.ensemble.members import MemberFile, Members
-from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text
+from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text, forecast_starts
 from parsmenkf.formats.ensemble.saving import Analysis, save
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.kernels.arrays import Array, Mask
@@ -79,8 +78,10 @@ def set_clock(file: MemberFile, seconds: float) -> None:
     """Give the record a new date, as a model would. Reference times and dates in text stay."""
     index, calendar = {dim: at for dim, at in file.record.index.items() if at >= 0}, file.record.calendar
     with netcdf.open_raw(file.path, "r+") as dataset:
+        starts = forecast_starts(dataset)
         for name, clock in dataset.variables.items():
-            if (conventions.is_time_name(name) or name in index) and set(clock.dimensions) <= index.keys():
+            tells_time = (conventions.is_time_name(name) or name in index) and name not in starts
+            if tells_time and set(clock.dimensions) <= index.keys():
                 with suppress(ValueError):  # its units are no date's
                     units = netcdf.text_attribute(clock, "units")
                     number = cftime.date2num(cftime.num2date(seconds, EPOCH, calendar), units, calendar)

@@ -1,6 +1,7 @@
 import pytest
 
 from parsmenkf.errors import InputError
+from parsmenkf.parallel.team import Team
 from tests.support.cycling import MODELS, edit, run, write_linear_job
 from tests.support.files import on_root, write_nc
 
@@ -58,21 +59,30 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize(("name", "old", "new", "message"), MISTAKES)
-def test_that_a_mistake_is_refused_before_the_first_forecast(team, mpi_tmp_path, name, old, new, message):
+def refuse(team, folder, name, old, new, message):
     def write():
-        job = write_linear_job(mpi_tmp_path, fault=RAN)
-        edit(mpi_tmp_path / name, old, new)
-        (mpi_tmp_path / "sound.py").write_text("def forecast(a, b, c, d): pass\ndef short(a): pass")
-        (mpi_tmp_path / "bad.in").write_text("first\n{mebmer}\n")
+        job = write_linear_job(folder, fault=RAN)
+        edit(folder / name, old, new)
+        (folder / "sound.py").write_text("def forecast(a, b, c, d): pass\ndef short(a): pass")
+        (folder / "bad.in").write_text("first\n{mebmer}\n")
         for number in (1, 2):
-            (mpi_tmp_path / f"wind{number}.nc").write_bytes(b"\0")
+            (folder / f"wind{number}.nc").write_bytes(b"\0")
         return job
 
     with pytest.raises(InputError, match=message):
         run(on_root(team, write), team)
-    assert not (mpi_tmp_path / "ran").exists()
-    assert not (mpi_tmp_path / "out" / "history.h5").exists()
+    assert not (folder / "ran").exists()
+    assert not (folder / "out" / "history.h5").exists()
+
+
+@pytest.mark.parametrize("mistake", MISTAKES, ids=lambda mistake: mistake[-1])
+def test_that_a_mistake_is_refused_before_the_first_forecast(tmp_path, mistake):
+    refuse(Team(), tmp_path, *mistake)
+
+
+@pytest.mark.parametrize("mistake", MISTAKES[2::6], ids=lambda mistake: mistake[-1])
+def test_that_every_rank_hears_of_a_mistake(team, mpi_tmp_path, mistake):
+    refuse(team, mpi_tmp_path, *mistake)
 
 
 def test_that_a_bad_initial_member_costs_no_earlier_result(tmp_path):

@@ -1,5 +1,4 @@
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -170,22 +169,30 @@ if member > 1: stray.write_bytes(content)"""
 def test_that_kills_at_random_moments_lose_no_checkpoint_and_change_no_bit(tmp_path):
     """For the long version: PARSMENKF_KILLS=50 PARSMENKF_KILL_RANKS=2."""
     kills, ranks = (int(os.environ.get(f"PARSMENKF_{k}", n)) for k, n in (("KILLS", 3), ("KILL_RANKS", 1)))
-    job, out = write_linear_job(tmp_path, cycles=2 * kills + 3, **LOSING), tmp_path / "out"
+    job, out = write_linear_job(tmp_path, **LOSING), tmp_path / "out"
     options = ["--inflation", "adaptive", "--model-noise", "0.1", "--resume", "--out"]
-    with started(job, *options, "whole", ranks=ranks) as process:
-        assert "The results are in" in process.communicate(timeout=600)[0]
-    whole, draws, saved = Run(tmp_path / "whole"), np.random.default_rng(6), 0
-    cycle_seconds = whole.summary["seconds"]["total"] / whole.summary["cycles"]["done"]
+
+    def finished(name, cycles):
+        with started(job, *options, name, "--cycles", str(cycles), ranks=ranks) as process:
+            said = process.communicate(timeout=600)[0]
+        assert process.returncode == 0, said
+        return Run(tmp_path / name)
+
+    draws, saved, cycle_seconds = (
+        np.random.default_rng(6),
+        0,
+        finished("pace", 2).summary["seconds"]["total"] / 2,
+    )
     for _ in range(kills):
-        with started(job, *options, "out", ranks=ranks) as process:
+        with started(job, *options, "out", "--cycles", str(saved + 50), ranks=ranks) as process:
             said = process.stdout.readline()
-            if saved:
-                assert re.match(f"Resuming after cycle {saved},", said), said
+            assert said.startswith(
+                f"Resuming after cycle {saved}," if saved else "out holds no checkpoint"
+            ), said
             time.sleep(draws.uniform(0, 2 * cycle_seconds))
+            assert process.poll() is None
             kill_tree(process.pid)
-            assert process.wait() != 0 or saved_cycle(out) == 2 * kills + 3
         assert saved_cycle(out) >= saved
         saved = saved_cycle(out)
-    with started(job, *options, "out", ranks=ranks) as process:
-        assert "The results are in" in process.communicate(timeout=600)[0]
-    assert Run(out).fingerprint() == whole.fingerprint()
+    print(f"{kills} kills in {saved} cycles")
+    assert finished("out", saved + 2).fingerprint() == finished("whole", saved + 2).fingerprint()
