@@ -59,6 +59,10 @@ def saved_cycle(folder):
     return max((int(path.name) for path in folder.glob("checkpoints/[0-9]*")), default=0)
 
 
+def wait_for_cycle(folder, cycle):
+    wait_until(lambda: saved_cycle(folder) >= cycle)
+
+
 def test_that_a_resumed_run_equals_the_uninterrupted_one_on_the_same_and_on_other_ranks(team, mpi_tmp_path):
     job = on_root(team, lambda: write_linear_job(mpi_tmp_path, "function", cycles=20, **LOSING))
     whole = run(job, team, "whole", **RANDOM)
@@ -178,19 +182,22 @@ def test_that_kills_at_random_moments_lose_no_checkpoint_and_change_no_bit(tmp_p
         assert process.returncode == 0, said
         return Run(tmp_path / name)
 
-    draws, saved, cycle_seconds = (
-        np.random.default_rng(6),
-        0,
-        finished("pace", 2).summary["seconds"]["total"] / 2,
-    )
-    for _ in range(kills):
-        with started(job, *options, "out", "--cycles", str(saved + 50), ranks=ranks) as process:
+    draws, saved = np.random.default_rng(6), 0
+    for kill in range(kills):
+        with started(job, *options, "out", "--cycles", str(saved + 30), ranks=ranks) as process:
             said = process.stdout.readline()
-            assert said.startswith(
-                f"Resuming after cycle {saved}," if saved else "out holds no checkpoint"
-            ), said
-            time.sleep(draws.uniform(0, 2 * cycle_seconds))
+            assert said.startswith(f"Resuming after cycle {saved}," if saved else "out holds no"), said
+            if kill % 3 == 1:  # while it restores the checkpoint, or just after
+                while not process.stdout.readline().startswith("Run "):
+                    assert process.poll() is None
+                time.sleep(draws.uniform(0, 0.05))
+            else:  # anywhere in a cycle, whose length is that of the one before
+                wait_for_cycle(out, saved + 1)
+                began = time.monotonic()
+                wait_for_cycle(out, saved + 2)
+                time.sleep(draws.uniform(0, time.monotonic() - began))
             assert process.poll() is None
+            saved = saved_cycle(out)
             kill_tree(process.pid)
         assert saved_cycle(out) >= saved
         saved = saved_cycle(out)
