@@ -24,6 +24,7 @@ from parsmenkf.jobs.files.analysis import MEMBERS, FileAnalysis, analyse_files
 from parsmenkf.jobs.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.output import Output, claim_output
+from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
@@ -171,10 +172,7 @@ def _summary(
 ) -> dict[str, Any]:
     members, used = ensemble.members, table.used
     fit = {
-        name: math.sqrt(np.mean(np.square(table.value - result.columns[f"{name}_mean"])[used]))
-        if used.any()
-        else None
-        for name in ("prior", "posterior")
+        name: _rms((table.value - result.columns[f"{name}_mean"])[used]) for name in ("prior", "posterior")
     }
     phases = {f"analysis_{phase}": seconds for phase, seconds in result.outcome.seconds.items()}
     return {
@@ -194,6 +192,10 @@ def _summary(
         "warnings": warnings,
         "seconds": {"forecast": 0.0, **result.seconds, **phases},
     }
+
+
+def _rms(values: Array) -> float | None:
+    return float(np.hypot.reduce(values, initial=0)) / math.sqrt(len(values)) if len(values) else None
 
 
 def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:

@@ -42,13 +42,24 @@ class Curvilinear:
         return result
 
     def turn(self, stencil: Stencil) -> Array:
-        """Return the angle in degrees by which each point's cell is turned away from the coordinate axes."""
-        corners = self.coords(stencil.nodes.ravel()).reshape(-1, 4, 2)
-        sides = offsets(corners[:, [1, 3]], corners[:, 0], self.sphere)
+        """Return the angle in degrees by which the grid is turned at each point's nearest node.
+
+        A grid is straight if its rows run east, and its columns north or south.
+        """
+        nearest = stencil.nodes[np.arange(len(stencil.nodes)), stencil.weights.argmax(axis=1)]
+        shape, own = self.nodes.shape[:2], self.coords(nearest)
+        row, column = np.unravel_index(nearest, shape)
+
+        def neighbours(step: int) -> Array:
+            indices = np.stack([row, row + step]), np.stack([column + step, column])
+            beside = np.ravel_multi_index(indices, shape, mode="clip")
+            return np.nan_to_num(offsets(self.nodes.reshape(-1, 2)[beside.T], own, self.sphere))
+
+        east, north = (neighbours(1) - neighbours(-1)).T
         if self.sphere:
-            sides[..., 0] *= np.cos(np.radians(corners[:, :1, 1]))
-        angles = np.degrees(np.arctan2(sides[..., 1], sides[..., 0]))
-        return np.abs((angles + 45) % 90 - 45).max(axis=1) * stencil.inside
+            east = east * np.cos(np.radians(own[:, 1]))
+        angles = np.abs([np.arctan2(north[0], east[0]), np.arctan2(east[1], np.abs(north[1]))])
+        return np.where(stencil.inside, np.degrees(angles.max(axis=0)), 0.0)
 
     def _search(self, result: Stencil, points: Array, wanted: Indices, project: Projection) -> None:
         if not len(wanted) or not len(self._index[0]):

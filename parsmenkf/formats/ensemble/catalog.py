@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.ensemble.boxes import chunk_bytes
 from parsmenkf.formats.ensemble.fields import Field, Horizontal
 from parsmenkf.formats.ensemble.members import MemberFile, Members
 from parsmenkf.formats.ensemble.placement import Placer
 from parsmenkf.formats.jobfile import Hints
 from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
+
+_SAME_DEGREES = 1e-4  # above the rounding of a float32 longitude
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def read_catalog(members: Members, grid: Path | None, hints: Hints, warn: Callab
     with ExitStack() as opened:
         grid_file = None if grid is None else opened.enter_context(netcdf.open_dataset(grid))
         for file in members.firsts:
-            for name, is_usual, found in _read_fields(file, members.member_dim, grid_file, hints):
+            for name, is_usual, found in _read_fields(file, members.member_dim, grid_file, hints, warn):
                 if name not in usual:
                     refusals.pop(name, None)
                     if isinstance(found, Field):
@@ -110,12 +111,13 @@ def read_catalog(members: Members, grid: Path | None, hints: Hints, warn: Callab
 
 
 def _read_fields(
-    file: MemberFile, member_dim: str | None, grid: Dataset | None, hints: Hints
+    file: MemberFile, member_dim: str | None, grid: Dataset | None, hints: Hints, warn: Callable[[str], None]
 ) -> Iterator[tuple[str, bool, Field | str]]:
     """Yield each variable's name, whether it is one of the usual, and its field or why it is none."""
     with netcdf.open_dataset(file.path) as dataset:
         if grid is not None:
             _compare_directions(dataset, grid)
+            _compare_positions(dataset, grid, hints, warn)
         placer, helpers = Placer(dataset, file, member_dim, grid, hints.period), _helpers(dataset, hints)
         for name, variable in dataset.variables.items():
             if unfit := _unfit(variable, member_dim):
@@ -144,6 +146,26 @@ def _compare_directions(dataset: Dataset, grid: Dataset) -> None:
                     f"{netcdf.place(pair[1])} runs in another order than in {dataset.filepath()}. "
                     "Give a grid file that is stored as the members are."
                 )
+
+
+def _compare_positions(dataset: Dataset, grid: Dataset, hints: Hints, warn: Callable[[str], None]) -> None:
+    """The grid file may be another domain's, or give cells' centres where the members mean faces."""
+    named = {name for roles in hints.coordinates.values() for name in roles.values()}
+    for name, own in dataset.variables.items():
+        theirs = grid.variables.get(name)
+        if theirs is None or name in named or conventions.horizontal_role(own) not in ("lon", "lat"):
+            continue
+        if netcdf.is_numeric(own) and netcdf.is_numeric(theirs) and own.dimensions == theirs.dimensions:
+            if netcdf.shape_of(own) != netcdf.shape_of(theirs):
+                continue
+            apart = np.abs((netcdf.read_values(own) - netcdf.read_values(theirs) + 180) % 360 - 180)
+            if 2 * np.count_nonzero(apart > _SAME_DEGREES) > apart.size:
+                warn(
+                    f"{name} in {grid.filepath()} differs from that in {dataset.filepath()}, and takes its "
+                    "place. Check that this is the members' grid. For a staggered variable, name its own "
+                    'positions in a job file, as coordinates.VARIABLE = { lon = "NAME", lat = "NAME" }.'
+                )
+                return
 
 
 def _check_grid_is_used(grid: Dataset, fields: Sequence[Field], warn: Callable[[str], None]) -> None:

@@ -22,6 +22,15 @@ class Coordinate:
     precision: float  # the relative rounding of the stored numbers
     in_members: bool  # as against in the grid file
 
+    def agrees(self, values: Array) -> bool:
+        """One of the two may have been stored as float32 and the other as float64."""
+        if values.shape != self.values.shape:
+            return False
+        if (values == self.values).all():
+            return True
+        rounding = 2.4e-7 * np.fmax.reduce(np.abs(self.values), None, initial=0)
+        return bool(np.allclose(values, self.values, rtol=0, atol=rounding, equal_nan=True))
+
 
 @dataclass(frozen=True, eq=False)
 class Horizontal:

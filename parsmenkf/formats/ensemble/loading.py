@@ -109,10 +109,7 @@ def _agrees(dataset: Dataset, file: MemberFile, coordinate: Coordinate) -> bool:
         return False
     values = values.reshape(coordinate.values.shape)
     values *= units.factor(netcdf.text_attribute(variable, "units"), unit) or 1
-    if (values == coordinate.values).all():
-        return True
-    rounding = 2.4e-7 * np.nanmax(np.abs(coordinate.values), initial=0)  # one may be float32 and one float64
-    return bool(np.allclose(values, coordinate.values, rtol=0, atol=rounding, equal_nan=True))
+    return coordinate.agrees(values)
 
 
 def _apply_mask(field: Field, layout: Layout, missing: Mask) -> None:

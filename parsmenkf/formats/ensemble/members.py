@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats import conventions
 from parsmenkf.formats.ensemble.records import Record, choose_record
 from parsmenkf.formats.netcdf import (
     Dataset,
@@ -22,6 +22,7 @@ from parsmenkf.formats.netcdf import (
 from parsmenkf.formats.paths import below_common_folder, expand, natural_order
 
 _MOST_MEMBERS = 10**6
+_NO_MEMBER = r"(.*[\W_])?(ens)?(mean|avg|average|spread|sprd|sd|std|stdev|variance|truth|nature)([\W_].*)?"
 _NUMBERED_MEMBER = r".*(mem(ber)?|ens)[-_.]?\d+.*"
 
 
@@ -118,6 +119,7 @@ def find_members(
     files.sort(key=lambda file: (file.part, file.members.start))
     members = Members(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
     _compare_dates(members, when, warn)
+    _warn_of_strays(members, warn)
     return members
 
 
@@ -221,6 +223,16 @@ def _labels(files: Sequence[MemberFile], member_dim: str | None) -> tuple[str, .
         name = "/".join(own)
         labels += [f"{name} {member_dim} {k + 1}" for k in range(len(file.members))] if member_dim else [name]
     return tuple(labels)
+
+
+def _warn_of_strays(members: Members, warn: Callable[[str], None]) -> None:
+    """A folder or a glob easily takes in the ensemble's mean, its spread or the truth."""
+    strays = [label for label in members.labels if conventions.says(_NO_MEMBER, label)]
+    if 0 < 2 * len(strays) < len(members):
+        warn(
+            f"{strays[0]} is taken as one of the {len(members)} members, though its name suggests that it "
+            "is none. If so, leave it out with a narrower pattern."
+        )
 
 
 def _compare_dates(members: Members, when: str | None, warn: Callable[[str], None]) -> None:

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.ensemble.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.formats.ensemble.members import MemberFile
 from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
@@ -208,13 +207,12 @@ class Placer:
             if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
         ]
         found = [c for c in found if merit(c) == max(map(merit, found))]
-        for other in found[1:]:
-            if not np.array_equal(self._read(other).values, self._read(found[0]).values, equal_nan=True):
-                raise InputError(
-                    f"{self.file.path}: both {found[0].name} and {other.name} could be the {role} of "
-                    f"{field.name}. Choose under [ensemble] in a job file, as in "
-                    f'coordinates.{field.name} = {{ {role} = "{found[0].name}" }}.'
-                )
+        if not all(self._read(found[0]).agrees(self._read(other).values) for other in found[1:]):
+            raise InputError(
+                f"{self.file.path}: {' or '.join(c.name for c in found)} could be the {role} of "
+                f"{field.name}. Choose under [ensemble] in a job file, as in "
+                f'coordinates.{field.name} = {{ {role} = "{found[0].name}" }}.'
+            )
         return found[0] if found else None
 
     def _read(self, found: _Candidate) -> Coordinate:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import conventions, statistics
+from parsmenkf.formats import conventions, netcdf
+from parsmenkf.formats.ensemble import statistics
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.kernels.arrays import Array
 

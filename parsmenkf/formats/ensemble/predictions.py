@@ -1,6 +1,5 @@
 """The model's own predictions of the observations: tables or NetCDF files, matched by id."""
 
-import csv
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -12,16 +11,18 @@ import numpy as np
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.members import Members
-from parsmenkf.formats.observations.layout import is_comment
+from parsmenkf.formats.observations import roles
+from parsmenkf.formats.observations.layout import HEADER_WITHIN, SEPARATORS, Layout, is_comment, split_line
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
+from parsmenkf.formats.observations.rows import cell_blocks
+from parsmenkf.formats.observations.screening import ALWAYS_MISSING, is_code
+from parsmenkf.formats.observations.source import Source
 from parsmenkf.formats.observations.text import line_blocks, open_text
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.formats.paths import below_common_folder
 from parsmenkf.kernels.arrays import Array, Mask
 
 _VALUE_NAMES = ("predicted", "prediction", "hofx", "hx", "value")
-_MOST_TITLE_LINES = 100
-_MISSING_CODES = (-888888.0, 9.969209968386869e36)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ def read_predictions(paths: Sequence[Path], members: Members, own: range, ids: S
     if len(paths) == 1:
         jobs = [(paths[0], own, slice(None))] if own else []
     else:
-        order = _pair([str(p.with_suffix("")) for p in below_common_folder(paths)], members.labels)
+        order = _pair(
+            [str(p.with_suffix("")) for p in below_common_folder(paths)], members.labels, "--predicted"
+        )
         jobs = [(paths[order[member]], range(0), slice(k, k + 1)) for k, member in enumerate(own)]
     wanted = {name: row for row, name in enumerate(ids)}
     for path, columns, target in jobs:
@@ -54,75 +57,72 @@ def read_predictions(paths: Sequence[Path], members: Members, own: range, ids: S
             if (twice := distinct[(counts > 1) | seen[distinct]]).size:
                 raise InputError(f"{path} has the id {ids[twice[0]]!r} twice. Give each prediction once.")
             seen[rows] = result.listed[rows] = True
-            result.values[rows, target] = np.where(np.isin(values, _MISSING_CODES), np.nan, values)
+            result.values[rows, target] = np.where(is_code(values, ALWAYS_MISSING), np.nan, values)
     return result
 
 
-def _pair(names: Sequence[str], labels: Sequence[str]) -> list[int]:
-    """Return each member's place among the names: by its number if they carry those, else in order."""
+def _numbers(names: Sequence[str]) -> list[int]:
+    """Return the numbers that tell the names apart, if any do."""
+    found = [[int(digits) for digits in re.findall("[0-9]{1,18}", name)] for name in names]
+    return next((list(column) for column in zip(*found, strict=False) if len(set(column)) == len(names)), [])
 
-    def numbers(texts: Sequence[str]) -> list[int]:
-        found = [[int(digits) for digits in re.findall("[0-9]{1,18}", text)] for text in texts]
-        columns = [list(column) for column in zip(*found, strict=False)]
-        return next((column for column in columns if len(set(column)) == len(texts)), [])
 
-    own, theirs = numbers(names), numbers(labels)
-    if own and sorted(own) == sorted(theirs):
-        return [own.index(number) for number in theirs]
+def _pair(names: Sequence[str], labels: Sequence[str], place: str) -> list[int]:
+    """Return each member's place among the names: by the numbers that they carry, or else in order."""
+    own, theirs = _numbers(names), _numbers(labels)
+    if len(shifts := {a - b for a, b in zip(sorted(own), sorted(theirs), strict=False)}) == 1:
+        shift = shifts.pop()  # one may count from 0, and the other from 1
+        return [own.index(number + shift) for number in theirs]
+    lacking = [label for label, number in zip(labels, theirs, strict=False) if number not in own]
+    if 0 < 2 * len(lacking) < len(labels):
+        stray = next(name for name, number in zip(names, own, strict=True) if number not in theirs)
+        raise InputError(
+            f"{place} has predictions for {stray}, which is no member, and none for {lacking[0]}. Number the "
+            "predictions as the members are."
+        )
     return list(range(len(labels)))
+
+
+def _layout(lines: Sequence[str], path: Path) -> Layout:
+    """Find the header. A title or a comment may hold the word id too."""
+    found = []
+    for number, line in enumerate(lines[:HEADER_WITHIN], 1):
+        separator = max((mark for mark in SEPARATORS if mark in line), key=line.count, default=None)
+        names = split_line(line.rstrip(f"{separator or ''} "), separator) if "id" in line.lower() else []
+        if (lower := [name.lower() for name in names]).count("id") == 1:
+            headings = tuple(map(roles.Heading.of, names))
+            layout = Layout(separator, headings, {"id": [lower.index("id")]}, number, number)
+            found.append(((is_comment(line), separator is None), layout))
+    if not found:
+        raise InputError(f"{path} has no header with one column called id, to match predictions by. Add it.")
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def _table_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[list[str], Array]]:
     """Yield ids and values. `own` is empty for a file of one member."""
     with open_text(path) as file:
-        numbered = enumerate(itertools.chain.from_iterable(line_blocks(file, path)), 1)
-        lines = (
-            (f"{path}, line {n}", text)
-            for n, text in numbered
-            if text.strip(" \t,;") and not is_comment(text)
-        )
-        for place, line in itertools.islice(lines, _MOST_TITLE_LINES):
-            separator = max(",;\t|", key=line.count) if re.search("[,;\t|]", line) else None
-            if (header := [cell.lower() for cell in _cells(line, separator, place)]).count("id") == 1:
-                break
-        else:
-            raise InputError(
-                f"{path} has no header with one column called id, to match predictions by. Add it."
-            )
-        at, columns = header.index("id"), _value_columns(header, path, members, own)
-        reader = NumberReader(separator, None, ())
-        while block := list(itertools.islice(lines, max(2**16 // len(header), 1))):
-            rows = [_cells(line, separator, place) for place, line in block]
-            for (place, _), row in zip(block, rows, strict=True):
-                if len(row) != len(header):
-                    raise InputError(
-                        f"{place} has {len(row)} cells, but the header has {len(header)}. Correct it."
-                    )
-            cells = [row[column] for row in rows for column in columns]
+        chunks = line_blocks(file, path)
+        head = next(chunks, [])
+        layout = _layout(head, path)
+        width, columns = len(layout.headings), _value_columns(layout, path, members, own)
+        reader = NumberReader(layout.separator, None, ())
+        for block in cell_blocks(itertools.chain([head[layout.skipped :]], chunks), layout, path):
+            cells = [cell for column in columns for cell in block.cells[column::width]]
             reader.study({"value": cells})
             try:
                 values = reader.read("value", cells)
             except BadCell as bad:
                 raise InputError(
-                    f"{block[bad.index // len(columns)][0]}: {cells[bad.index][:40]!r} is not a plain "
-                    "number. Write it with a decimal point, or leave it empty."
+                    f"{path}, line {block.lines[bad.index % len(block.lines)]}: "
+                    f"{cells[bad.index].strip()[:40]!r} is not a plain number. Write it with a decimal "
+                    "point, or leave it empty."
                 ) from None
-            yield [unquote_text(row[at]) for row in rows], values.reshape(len(rows), -1)
+            ids = block.cells[layout.columns["id"][0] :: width]
+            yield [unquote_text(name.strip()) for name in ids], values.reshape(len(columns), -1).T
 
 
-def _cells(line: str, separator: str | None, place: str) -> list[str]:
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    try:
-        return [
-            c.strip()
-            for c in next(csv.reader([line.strip("\r\n")], delimiter=separator or " ", skipinitialspace=True))
-        ]
-    except csv.Error as cause:
-        raise InputError(f"{place} cannot be split into cells ({cause}). Check its quotes.") from None
-
-
-def _value_columns(header: list[str], path: Path, members: Members, own: range) -> list[int]:
+def _value_columns(layout: Layout, path: Path, members: Members, own: range) -> list[int]:
+    header = [heading.text.lower() for heading in layout.headings]
     others = [column for column, name in enumerate(header) if name != "id"]
     if not own:
         named = [header.index(name) for name in _VALUE_NAMES if name in header]
@@ -132,13 +132,14 @@ def _value_columns(header: list[str], path: Path, members: Members, own: range) 
             )
         return (named or others)[:1]
     numbered = [column for column in others if re.search("[0-9]", header[column])]
-    others = numbered or others
+    described = [n for found in roles.candidates(layout.headings, (), Source(())).values() for n in found]
+    others = numbered or [column for column in others if column not in described]
     if len(others) != len(members):
         raise InputError(
             f"{path} has {len(others)} columns of predictions for {len(members)} members. "
             "Give id and a column for each member, or a file for each member."
         )
-    order = _pair([header[column] for column in others], members.labels)
+    order = _pair([header[column] for column in others], members.labels, str(path))
     return [others[order[member]] for member in own]
 
 

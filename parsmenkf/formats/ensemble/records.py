@@ -1,7 +1,6 @@
 """Which time record of a file is analysed."""
 
 import math
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats.ensemble import conventions
+from parsmenkf.formats import conventions
 from parsmenkf.formats.netcdf import (
     Dataset,
     Variable,
@@ -21,14 +20,10 @@ from parsmenkf.formats.netcdf import (
     read_values,
     text_attribute,
 )
+from parsmenkf.formats.observations import calendars, dates
+from parsmenkf.formats.observations.numbers import BadCell
 
 EPOCH = "seconds since 1970-01-01"
-_DATE = re.compile(
-    r"(\d{4})(?:-(\d\d?)-(\d\d?)|(\d\d)(\d\d))"
-    r"(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?)?\s*(?:Z|UTC|([+-])(\d\d):?(\d\d)?)?",
-    re.IGNORECASE,
-)
-_SAME_CALENDAR = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "": "standard"}
 _SAME_MOMENT = 0.5  # seconds
 
 
@@ -55,25 +50,21 @@ def date_text(seconds: float, calendar: str) -> str:
 
 def parse_date(text: str, calendar: str) -> float:
     """Return the seconds since 1970 of an ISO 8601 date, such as 30 February in a 360-day calendar."""
-    if match := _DATE.fullmatch(text.strip()):
-        year, month, day, short_month, short_day, hour, minute, second, sign, *zone = match.groups()
-        parts = (year, month or short_month, day or short_day, hour or 0, minute or 0)
-        ahead = (int(zone[0] or 0) * 3600 + int(zone[1] or 0) * 60) * (-1 if sign == "-" else 1)
-        with suppress(ValueError):
-            moment = cftime.datetime(*map(int, parts), calendar=calendar)
-            if float(second or 0) < 60:
-                return float(cftime.date2num(moment, EPOCH, calendar)) + float(second or 0) - ahead
+    with suppress(BadCell):
+        if math.isfinite(seconds := float(dates.parse_dates([text.strip()], calendar)[0])):
+            return seconds
     raise InputError(f"{text!r} is not a date in the {calendar} calendar. Write it as 2024-01-31T06:00.")
 
 
 def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
     """Take the record at `when`, or else the latest. A lone record is taken whatever its date."""
     dims = [name for name in dataset.dimensions if name != member_dim and _is_record_dim(dataset, name)]
-    dims.sort(key=lambda name: -_values_along(dataset, name))  # the fields' own time comes first
+    # The fields' own time comes first, and the start of their forecast last.
+    dims.sort(key=lambda name: (name in forecast_starts(dataset), -_values_along(dataset, name)))
     records = [_choose(dataset, path, dim, when if dim == dims[0] else None) for dim in dims]
     if not records:
-        scalars = [v for v in dataset.variables.values() if not v.ndim and conventions.is_time_name(v.name)]
-        seconds, calendar = _dates(scalars[0]) if scalars and is_numeric(scalars[0]) else (None, "standard")
+        clock = _clock(dataset, None)
+        seconds, calendar = (None, "standard") if clock is None else _dates(clock)
         return Record({}, None if seconds is None or np.isnan(seconds[0]) else float(seconds[0]), calendar)
     main, index = records[0], {}
     for dim, record in zip(dims, records, strict=True):
@@ -95,39 +86,57 @@ def _is_record_dim(dataset: Dataset, name: str) -> bool:
     coordinate = dataset.variables.get(name)
     if conventions.is_time_name(name) or (coordinate is not None and conventions.is_time(coordinate)):
         return True
+    if conventions.says("steps?|forecast_period|leadtime", name) and _clock(dataset, name) is not None:
+        return True
     # Writers make other dimensions unlimited too, and those have a coordinate or a telling name.
     return dataset.dimensions[name].isunlimited() and (
         conventions.says(r"rec(ords?)?|steps?|iter\w*|nt", name) or _clock(dataset, name) is not None
     )
 
 
-def _clock(dataset: Dataset, dim: str) -> Variable | None:
-    """Return the variable that gives the times along a dimension."""
-    found = []
+def forecast_starts(dataset: Dataset) -> set[str]:
+    """Return the variables that say when a forecast began, if another says when it is valid."""
+    dated = [v for v in dataset.variables.values() if " since " in text_attribute(v, "units")]
+    starts = {variable.name for variable in dated if conventions.is_reference_time(variable)}
+    return starts if len(starts) < len(dated) else set()
+
+
+def _clock(dataset: Dataset, dim: str | None) -> Variable | None:
+    """Return the variable that gives the times along a dimension, or with none the file's one time."""
+    found, starts = [], forecast_starts(dataset)
     for variable in dataset.variables.values():
         named = variable.name == "xtime" or conventions.is_time_name(variable.name)
-        if is_numeric(variable) and variable.dimensions == (dim,):
-            if named or conventions.is_time(variable):
+        if variable.name in starts or not (named or conventions.is_time(variable)):
+            continue
+        if is_numeric(variable):
+            along = dim in variable.dimensions or (dim is None and named)
+            others = [length for name, length in lengths_of(variable).items() if name != dim]
+            if along and (not others or (conventions.is_time(variable) and set(others) == {1})):
                 found.append(variable)
-        elif named and not is_numeric(variable) and variable.dimensions[:1] == (dim,):
+        elif named and variable.dimensions[:1] == (dim,):
             found.append(variable)
-    return min(found, key=lambda v: (v.name != dim, not conventions.is_time_name(v.name)), default=None)
+
+    def demerit(clock: Variable) -> tuple[bool, ...]:
+        unnamed = not conventions.is_time_name(clock.name)
+        return clock.name != dim, unnamed, dim is None and not conventions.is_time(clock)
+
+    return min(found, key=demerit, default=None)
 
 
 def _dates(clock: Variable) -> tuple[Any, str]:
     """Return a time variable's seconds since 1970, or None if it holds no dates, and its calendar."""
-    calendar = (text_attribute(clock, "calendar") or text_attribute(clock, "calendar_type")).lower()
-    calendar = _SAME_CALENDAR.get(calendar, calendar)
-    if not is_numeric(clock):
-        with suppress(InputError):
-            return np.array([parse_date(text, calendar) for text in read_texts(clock)]), calendar
+    calendar = calendars.known(text_attribute(clock, "calendar") or text_attribute(clock, "calendar_type"))
+    if calendar is None:
         return None, "standard"
-    numbers = read_values(clock).ravel()
-    seconds, known = np.full(len(numbers), np.nan), np.isfinite(numbers)
-    with suppress(ValueError, OverflowError, TypeError, KeyError):
-        dates = cftime.num2date(numbers[known], text_attribute(clock, "units"), calendar)
-        seconds[known] = cftime.date2num(dates, EPOCH, calendar)
-        return seconds, calendar
+    if not is_numeric(clock):
+        texts = read_texts(clock)
+        with suppress(InputError):
+            return np.array([parse_date(text, calendar) for text in texts]), calendar
+    else:
+        numbers, units = read_values(clock).ravel(), text_attribute(clock, "units")
+        numbers[np.isinf(numbers)] = np.nan
+        with suppress(InputError):
+            return dates.read_counts(numbers, units, calendar, calendar, ""), calendar
     return None, "standard"
 
 
@@ -143,7 +152,9 @@ def _choose(dataset: Dataset, path: Path, dim: str, when: str | None) -> Record:
                 "the time variable units such as 'days since 2000-01-01', or leave --time out for the latest."
             )
         counted = clock is not None and is_numeric(clock)
-        return Record({dim: _latest(read_values(clock)) if counted else length - 1}, several=length > 1)
+        return Record(
+            {dim: _latest(read_values(clock).ravel()) if counted else length - 1}, several=length > 1
+        )
     index = _latest(seconds)
     if when and length > 1:
         distance = np.abs(seconds - parse_date(when, calendar))

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import RunError
-from parsmenkf.formats import netcdf
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble import conventions
 from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.ensemble.members import MemberFile, Members

@@ -24,8 +24,23 @@ _SECONDS = {
     **dict.fromkeys(("microsecond", "us"), 1e-6),
     **dict.fromkeys(("nanosecond", "ns"), 1e-9),
 }
+# CF's names, each with those that NEMO, MOM and ROMS write for it.
+_NAMES = {
+    "standard": ("", "gregorian"),
+    "proleptic_gregorian": ("gregorian_proleptic",),
+    "julian": ("365.25 days in every year",),
+    "noleap": ("365_day", "365d", "no_leap", "365.0 days in every year"),
+    "all_leap": ("366_day",),
+    "360_day": ("360d", "thirty_day_months", "360.0 days in every year"),
+}
+CALENDARS = tuple(_NAMES)
 
 Date = tuple[int, int, int]
+
+
+def known(spelling: str) -> str | None:
+    """Return the CF name of the calendar that an attribute gives."""
+    return next((name for name, others in _NAMES.items() if spelling.lower() in (name, *others)), None)
 
 
 def midnight(date: Date, calendar: str) -> float:

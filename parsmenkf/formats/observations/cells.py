@@ -8,16 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import netcdf
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.roles import TEXT_ROLES, Heading
+from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
 
 MOST_CELLS = 100_000_000
-_CALENDARS = "standard gregorian proleptic_gregorian julian noleap 365_day all_leap 366_day 360_day"
 
 
 def all_variables(group: Dataset) -> dict[str, Variable]:
@@ -40,16 +39,6 @@ def named_variable(name: str, variables: Mapping[str, Variable], request: Reques
 def dimensions(variable: Variable) -> tuple[str, ...]:
     """Return a variable's dimensions, without the one that counts a text's characters."""
     return variable.dimensions[:-1] if variable.dtype == np.dtype("S1") else variable.dimensions
-
-
-def _level_kind(variable: Variable) -> str:
-    units, meaning = (netcdf.text_attribute(variable, name).lower() for name in ("units", "standard_name"))
-    if units in ("pa", "hpa", "mb", "mbar", "millibar", "millibars"):
-        return "pressure"
-    direction = {"down": "depth", "up": "height"}.get(netcdf.text_attribute(variable, "positive").lower(), "")
-    if direction and units in ("m", "km", "cm", "meter", "meters", "metre", "metres"):
-        return direction
-    return Heading.of(meaning).level_kind or Heading.of(variable.name).level_kind
 
 
 class Cells:
@@ -115,9 +104,11 @@ class Cells:
                 texts, calendar, source.time_format, lambda row: f"{place}, cell {row + 1}"
             )
         source.refuse(("time_format",), self._request.path, "a file whose times are numbers")
-        own = netcdf.text_attribute(variable, "calendar").lower() or "standard"
-        if own not in _CALENDARS.split():
-            raise InputError(f"{place} has the calendar {own!r}. {suggest(own, _CALENDARS.split())}")
+        own = calendars.known(spelling := netcdf.text_attribute(variable, "calendar"))
+        if own is None:
+            raise InputError(
+                f"{place} has the calendar {spelling!r}. {suggest(spelling, calendars.CALENDARS)}"
+            )
         counts = netcdf.read_values(variable, self._index(variable))
         units = source.time_units or netcdf.text_attribute(variable, "units")
         times = dates.read_counts(counts.ravel(), units, own, calendar, place)
@@ -143,7 +134,7 @@ class Cells:
             elif role not in TEXT_ROLES:
                 reading.set_numbers(role, self.numbers(variable), netcdf.text_attribute(variable, "units"))
         if "level" in roles:
-            table.level_kind = Labels.constant(_level_kind(roles["level"]), self.size)
+            table.level_kind = Labels.constant(conventions.vertical_kind(roles["level"]), self.size)
         for role in roles.keys() & set(TEXT_ROLES) - {"status"}:
             setattr(table, role, self.texts(roles[role]))
         return reading

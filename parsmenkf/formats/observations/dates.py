@@ -182,6 +182,9 @@ def read_counts(counts: Array, units: str, own_calendar: str, calendar: str, pla
         origin = parse_dates([text], own_calendar)[0]
         if not np.isfinite(origin):
             raise ValueError(f"The origin is no date in the {own_calendar} calendar.")
-        return calendars.convert(calendars.counted_from(origin, counts, parts[0]), own_calendar, calendar)
+        unit = parts[0]
+        if own_calendar == "360_day" and unit.lower() in ("month", "months"):
+            counts, unit = counts * 30, "days"
+        return calendars.convert(calendars.counted_from(origin, counts, unit), own_calendar, calendar)
     except ValueError as cause:
         raise InputError(f"{place}: times in {units!r} cannot be read. {cause}") from None

@@ -14,7 +14,7 @@ from parsmenkf.formats.observations.source import Source
 
 HEADER_WITHIN = 1000  # lines
 COMMENT_MARKS = ("#", "%", "!", "//")
-_SEPARATORS = (",", ";", "\t", "|")
+SEPARATORS = (",", ";", "\t", "|")
 _WORD = re.compile(
     r'"((?:[^"]|"")*)"'
     r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d\S*(?: UTC| [AP]M)?|\S+(?: [(\[][^()\[\]]*[)\]])?)"
@@ -41,7 +41,7 @@ def split_blanks(line: str) -> list[str]:
     return [quoted.replace('""', '"') or word for quoted, word in _WORD.findall(line)]
 
 
-def _split(line: str, separator: str | None) -> list[str]:
+def split_line(line: str, separator: str | None) -> list[str]:
     if is_comment(line):
         line = line.lstrip().lstrip("#%!/")
     if separator is None:
@@ -51,7 +51,7 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 def _rank(line: str, separator: str | None, axes: Sequence[str], source: Source) -> tuple[bool, int, bool]:
     """Say how good a header a line makes. A comment that lists the columns yields to a real header."""
-    headings = [Heading.of(cell) for cell in _split(line, separator)]
+    headings = [Heading.of(cell) for cell in split_line(line, separator)]
     named = {role for role, names in source.columns.items() if any(roles.locate(n, headings) for n in names)}
     found = roles.candidates(headings, axes, source)
     score = 2 * len(named) + len(found)
@@ -62,7 +62,7 @@ def _rank(line: str, separator: str | None, axes: Sequence[str], source: Source)
 
 
 def _is_row(line: str, separator: str | None, width: int) -> bool:
-    cells = _split(line, separator)
+    cells = split_line(line, separator)
     return not is_comment(line) and len(cells) >= width - 1 and any(map(is_number, cells))
 
 
@@ -72,17 +72,17 @@ def _find_header(lines: Sequence[str], axes: Sequence[str], source: Source) -> t
     for index, line in enumerate(lines[:HEADER_WITHIN]):
         if best and best_rank[1] > 2 and (best_rank[0] or best[1]) and _is_row(line, best[1], width):
             break
-        separators = [mark for mark in _SEPARATORS if mark in line]
+        separators = [mark for mark in SEPARATORS if mark in line]
         ranks = {mark: _rank(line, mark, axes, source) for mark in (*separators, None)}
         if any(ranks[mark][1] > 1 for mark in separators):
             del ranks[None]  # names may hold blanks
         separator = max(ranks, key=ranks.__getitem__)
-        repeated = best is not None and _split(line, best[1]) == _split(lines[best[0]], best[1])
+        repeated = best is not None and split_line(line, best[1]) == split_line(lines[best[0]], best[1])
         if ranks[separator][1] and ranks[separator] >= best_rank and not repeated:
             # Tabs that align columns leave gaps among the names.
             aligned = separator == "\t" and "\t\t" in line.strip() and " " not in line.strip()
             best, best_rank = (index, None if aligned else separator), ranks[separator]
-            width = len(_split(line, best[1]))
+            width = len(split_line(line, best[1]))
     return best
 
 
@@ -90,7 +90,7 @@ def _refuse_rows_above(lines: Sequence[str], layout: Layout, path: Path) -> None
     """What stands above the header is passed over as a title, so it must not be data."""
     numeric = [found[0] for role, found in layout.columns.items() if role not in (*roles.TEXT_ROLES, "time")]
     for number, line in enumerate(lines[: layout.header_line - 1], 1):
-        cells = [] if is_comment(line) else _split(line, layout.separator)
+        cells = [] if is_comment(line) else split_line(line, layout.separator)
         if len(numeric) > 1 and all(n < len(cells) and is_number(cells[n]) for n in numeric):
             raise InputError(
                 f"{path}, line {number} looks like data, but the header is below it, on line "
@@ -124,7 +124,7 @@ def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: S
             'or name its own columns in a job file, as columns = { value = "WTMP" }.'
         )
     index, separator = found
-    names = _split(lines[index], separator)
+    names = split_line(lines[index], separator)
     while not names[-1]:
         names.pop()
     headings = tuple(map(Heading.of, names))
@@ -132,7 +132,7 @@ def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: S
     layout = Layout(separator, headings, columns, index + 1, index + 1)
     _refuse_rows_above(lines, layout, path)
     for below, line in enumerate(lines[index + 1 : index + HEADER_WITHIN], index + 2):
-        cells = _split(line, separator)
+        cells = split_line(line, separator)
         while len(cells) > len(names) and not cells[-1]:
             cells.pop()
         if cells != names and _holds_units(cells, layout, is_comment(line)):

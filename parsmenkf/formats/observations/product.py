@@ -1,10 +1,9 @@
 """NetCDF products: a grid, a swath or a list of points, with coordinates by the CF conventions."""
 
-import re
 from collections.abc import Mapping
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import netcdf
+from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import calendars, roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, dimensions, named_variable
@@ -33,10 +32,8 @@ def _declared_role(variable: Variable) -> str | None:
     units, meaning, axis = (
         netcdf.text_attribute(variable, name) for name in ("units", "standard_name", "axis")
     )
-    if meaning == "longitude" or re.fullmatch(r"degrees?_?e(ast)?", units.lower()):
-        return "lon"
-    if meaning == "latitude" or re.fullmatch(r"degrees?_?n(orth)?", units.lower()):
-        return "lat"
+    if (role := conventions.horizontal_role(variable)) in ("lon", "lat"):
+        return role
     if calendars.split_units(units) and meaning in ("", "time"):
         return "time"
     if axis == "Z" or netcdf.text_attribute(variable, "positive") or units in ("Pa", "hPa", "millibars"):

@@ -102,7 +102,8 @@ def _at_once(lines: list[str], text: str, first: int, layout: Layout) -> Block |
     return Block(range(first, first + len(lines)), cells)
 
 
-def _all_blocks(chunks: Iterator[list[str]], layout: Layout, path: Path) -> Iterator[Block]:
+def cell_blocks(chunks: Iterator[list[str]], layout: Layout, path: Path) -> Iterator[Block]:
+    """`chunks` are the lines below the header."""
     first = layout.skipped + 1
     for lines in chunks:
         text = (layout.separator or " ").join(lines)
@@ -134,7 +135,7 @@ def row_blocks(chunks: Iterator[list[str]], layout: Layout, request: Request) ->
     """Yield at least one block. `chunks` are the lines below the header."""
     if layout.columns.get("id") == [0]:
         chunks = _watched(chunks, layout, request)
-    blocks, width = _all_blocks(chunks, layout, request.path), len(layout.headings)
+    blocks, width = cell_blocks(chunks, layout, request.path), len(layout.headings)
     last = next(blocks, Block([], []))
     for block in blocks:
         yield last

@@ -17,7 +17,7 @@ from parsmenkf.formats.observations.source import Quality, Source
 from parsmenkf.formats.observations.table import Labels, Mask, ObservationTable
 from parsmenkf.kernels.arrays import Array
 
-_ALWAYS_MISSING = (-888888.0, 9.96921e36)  # DART's code, and NetCDF's default fill
+ALWAYS_MISSING = (-888888.0, 9.96921e36)  # DART's code, and NetCDF's default fill
 _USUAL_CODES = (
     *(sign * code for sign in (1, -1) for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)),
     *(-32768, -32767, -1e10, -1e34, 1e20, 1e30, 1e35, 1e36, 1e37),
@@ -26,7 +26,7 @@ _KNOWN_UNITS = ("K", "degC", "degF", "m", "m/s", "Pa", "%")
 _SMALLEST_ERROR, _LARGEST_ERROR = 1e-150, 1e150  # so that a variance and its inverse are finite
 
 
-def _is_code(numbers: Array, codes: tuple[float, ...]) -> Mask:
+def is_code(numbers: Array, codes: tuple[float, ...]) -> Mask:
     with np.errstate(over="ignore"):  # a code that was stored in single precision is still that code
         return np.isin(numbers, [*codes, *np.array(codes, np.float32).tolist()])
 
@@ -91,9 +91,9 @@ def _passes(flags: Labels | Array, test: Quality, table: ObservationTable) -> Ma
         flags = numbers[flags.codes]
     if test.keep:
         numeric = [float(c) for c in test.keep if not isinstance(c, str) or re.fullmatch(r"-?\d+", c)]
-        return passed | _is_code(flags, tuple(numeric))
+        return passed | is_code(flags, tuple(numeric))
     low, high = -np.inf if test.min is None else test.min, np.inf if test.max is None else test.max
-    return ((flags >= low) & (flags <= high)) | _is_code(flags, (low, high))
+    return ((flags >= low) & (flags <= high)) | is_code(flags, (low, high))
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -118,18 +118,16 @@ def _select_types(table: ObservationTable, source: Source) -> None:
 
 
 def _reject_missing(table: ObservationTable, source: Source) -> None:
-    codes = (*_ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
-    table.value = np.where(_is_code(table.value, codes), np.nan, table.value)
+    codes = (*ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
+    table.value = np.where(is_code(table.value, codes), np.nan, table.value)
     if not {"error", "error_variance"} & source.constants.keys():
-        table.error = np.where(_is_code(table.error, codes), np.nan, table.error)
-    table.level = np.where(_is_code(table.level, _ALWAYS_MISSING), np.nan, table.level)
+        table.error = np.where(is_code(table.error, codes), np.nan, table.error)
+    table.level = np.where(is_code(table.level, ALWAYS_MISSING), np.nan, table.level)
     table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
 
     # A code such as -999 must not wrap round the globe to a real longitude.
     known = {
-        axis: np.isfinite(at)
-        & ~_is_code(at, _ALWAYS_MISSING)
-        & (np.abs(at) <= 720 if axis == "lon" else True)
+        axis: np.isfinite(at) & ~is_code(at, ALWAYS_MISSING) & (np.abs(at) <= 720 if axis == "lon" else True)
         for axis, at in table.position.items()
     }
     systems = [[known.pop(axis) for axis in ("lon", "lat") if axis in known], list(known.values())]
@@ -143,7 +141,7 @@ def _reject_missing(table: ObservationTable, source: Source) -> None:
 def _warn_of_codes(table: ObservationTable, request: Request) -> None:
     """Point out a value that is a usual missing code and lies far from its variable's other values."""
     used = table.used
-    suspect = used & _is_code(table.value, _USUAL_CODES)
+    suspect = used & is_code(table.value, _USUAL_CODES)
     for variable in np.unique(table.variable.codes[suspect])[:100]:
         own = used & (table.variable.codes == variable)
         rest = table.value[own & ~suspect]

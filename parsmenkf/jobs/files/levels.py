@@ -19,8 +19,10 @@ def own_levels(table: ObservationTable, rows: Indices, field: Field, warn: Calla
     """Return the levels of some rows on the field's `level_axis`. Reject those that lack one."""
     vertical = field.vertical
     if vertical is None:
+        _warn_of_profiles(table, rows, field, warn)
         return np.full(len(rows), np.nan)
     levels = table.level[rows]
+    _warn_of_assumed_units(table, rows, field, vertical, warn)
     groups = (
         table.level_kind.codes[rows].astype(np.int64) * len(table.level_units.names)
         + table.level_units.codes[rows]
@@ -50,6 +52,40 @@ def own_levels(table: ObservationTable, rows: Indices, field: Field, warn: Calla
         levels[bare] = top
     table.reject(rows[np.isnan(levels)], MISSING_POSITION)
     return levels
+
+
+def _warn_of_profiles(
+    table: ObservationTable, rows: Indices, field: Field, warn: Callable[[str], None]
+) -> None:
+    """One level may be a station's altitude, but several at one place and time are not all the surface."""
+    rows = rows[np.isfinite(table.level[rows])]
+    place = np.nan_to_num([column[rows] for column in (table.time, *table.position.values())])
+    order = np.lexsort(place)
+    rows, place = rows[order], place[:, order]
+    stacked = (place[:, 1:] == place[:, :-1]).all(axis=0) & (np.diff(table.level[rows]) != 0)
+    if stacked.any():
+        warn(
+            f"{table.place(rows[stacked.argmax()])} is part of a profile, but {field.name} has no levels, so "
+            "all of the profile observes its one layer. Leave the other levels out if that is wrong."
+        )
+
+
+def _warn_of_assumed_units(
+    table: ObservationTable, rows: Indices, field: Field, vertical: Vertical, warn: Callable[[str], None]
+) -> None:
+    """A depth in metres, read in a grid's centimetres, would pass for one in the top layer."""
+    if (
+        vertical.size > 1
+        and units.measures(vertical.units, "m")
+        and not units.same_units(vertical.units, "m")
+    ):
+        bare = table.level_units.equals("") & ~table.level_kind.equals("model level")
+        if len(unsaid := rows[bare[rows] & (np.abs(table.level[rows]) > 0)]):
+            warn(
+                f"{table.place(unsaid[0])} gives a level with no units, so it is taken in those of "
+                f"{field.name}, {vertical.units}. To say which are meant, head the column as in depth (m), "
+                "or give level_units."
+            )
 
 
 def level_axis(vertical: Vertical) -> Axis:

@@ -184,7 +184,7 @@ case("idle vertical radius", "vertical_radius does nothing", filter="letkf", rad
 case("unknown coordinate", "coordinates.t.lon names 'a'", job="[ensemble]\ncoordinates.t.lon = 'a'")
 case(
     "two longitudes",
-    "both lon_a and lon_b could be the lon of t",
+    "lon_a or lon_b could be the lon of t",
     every=lambda k: {"lon_a": ("lat lon", X), "lon_b": ("lat lon", X + 1)},
 )
 case(

@@ -34,6 +34,13 @@ def is_time(variable: Variable) -> bool:
     )
 
 
+def is_reference_time(variable: Variable) -> bool:
+    standard = text_attribute(variable, "standard_name")
+    return standard == "forecast_reference_time" or (
+        not standard and says(r"((forecast_)?ref(erence)?|init(ial)?|analysis)_?time\d*", variable.name)
+    )
+
+
 def is_time_name(name: str) -> bool:
     return says(r"t|(\w+_)?times?(_counter|\d*)|dates?", name)
 
