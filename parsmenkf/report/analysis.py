@@ -27,7 +27,7 @@ _UNWANTED = ("not selected", "outside window")  # the user asked for these rejec
 
 
 def analysis_page(folder: Path, summary: Mapping[str, Any]) -> Page:
-    settings, departures = summary["settings"], read_departures(folder)
+    settings, departures = summary["settings"], read_departures(folder, summary["observations"]["read"])
     observed = departures.variable.counts()
     names = sorted(summary["variables"], key=lambda name: -observed.get(name, 0))[:MOST_FIGURES]
     planes = [] if settings["dry_run"] else list(read_planes(folder, names))

@@ -257,6 +257,17 @@ def test_that_a_truncated_result_is_named_and_nothing_is_written(tmp_path, name)
     assert not (result.folder / "figures").exists()
 
 
+@pytest.mark.parametrize("edit", [lambda rows: rows[:-1], lambda rows: [row[::-1] for row in rows]])
+def test_that_an_edited_table_of_observations_is_refused(tmp_path, edit):
+    obs = write_obs(tmp_path, [(20, 0, 1), (30, 0, 1)])
+    path = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=obs).folder / "observations.csv"
+    rows = edit([line.split(",") for line in path.read_text().splitlines()])
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+
+    with pytest.raises(InputError, match="cannot be read as an analysis wrote it"):
+        write_report(path.parent)
+
+
 def test_that_a_folder_of_jobs_suggests_one_and_an_unwritable_page_is_explained(tmp_path):
     result = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=write_obs(tmp_path, []), dry_run=True)
     (result.folder / "figures").touch()

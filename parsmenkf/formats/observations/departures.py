@@ -38,13 +38,16 @@ class Departures:
         return self.prior / np.hypot(self.prior_spread, self.error)
 
 
-def read_departures(folder: Path) -> Departures:
+def read_departures(folder: Path, rows: int | None = None) -> Departures:
+    """`rows` is how many the job wrote."""
     import pandas as pd
 
     path = folder / NAME
     try:
         with path.open("rb") as file:
             names = [name for name in pd.read_csv(file, nrows=0) if name not in _SKIPPED]
+            if names[:1] != ["variable"] or names[-1:] != ["status"]:
+                raise ValueError("its columns were changed")
             file.seek(0)
             frame = pd.read_csv(
                 file,
@@ -58,8 +61,8 @@ def read_departures(folder: Path) -> Departures:
         for name in set(names).intersection(_TEXTS):
             column = frame[name].cat
             texts[name] = Labels(column.codes.to_numpy(np.int32), tuple(map(unquote_text, column.categories)))
-        if texts["status"].equals("").any():
-            raise ValueError("a row has no status")
+        if texts["status"].equals("").any() or rows not in (None, len(frame)):
+            raise ValueError("rows were cut, added or removed")
         axes = [name for name in names[1 : names.index("value")] if name != "level"]
         return Departures(
             **texts,

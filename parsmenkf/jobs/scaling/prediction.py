@@ -32,16 +32,16 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
              (P - 1) sum(m + N + b)      each level's pivot, with its row of a panel of b
              (P - 1) c (N + 1)           the tails of the c columns of D
     rows     m N (1 - 1/P)               H(X), from members to rows
-             2 m P                       its mean and variance
+             3 m P                       its mean and variance, and the innovations
              P (N + 1) (N + c)           the Gram matrix, with the c columns of D
     """
     if ranks == 1:
         return 0
     n, m, size = sizes.state, sizes.observations, sizes.members
     abroad, c = 1 - 1 / ranks, _innovation_columns(method, size)
-    numbers = 2 * n * size * abroad + 4 * ranks  # with four tallies
+    numbers = 2 * n * size * abroad + 5 * ranks  # with five tallies
     if method.layout == "rows":
-        return round(8 * (numbers + m * size * abroad + ranks * (2 * m + (size + 1) * (size + c) + 1)))
+        return round(8 * (numbers + m * size * abroad + ranks * (3 * m + (size + 1) * (size + c) + 1)))
     members = Blocks.even(size, ranks)
     if c > 1:
         dealt = deal_innovations(members, c, _DRAW_COST)
@@ -73,7 +73,7 @@ def predicted_seconds(method: Method, sizes: Sizes, ranks: int, rates: Rates) ->
         draws = m * (c - 1) / ranks
         traffic += [
             transposition(m, SLAB_VALUES // 2 * ranks),
-            reduction(2 * m),
+            reduction(3 * m),
             reduction(size * (size + c)),
         ]
         copied += traffic[2][1]
