@@ -36,9 +36,13 @@ def named_variable(name: str, variables: Mapping[str, Variable], request: Reques
     return variables[name.lstrip("/")]
 
 
-def dimensions(variable: Variable) -> tuple[str, ...]:
-    """Return a variable's dimensions, without the one that counts a text's characters."""
-    return variable.dimensions[:-1] if variable.dtype == np.dtype("S1") else variable.dimensions
+def dimensions(variable: Variable, value: Variable) -> tuple[str, ...]:
+    """Return a variable's dimensions, without the one that counts a text's characters.
+
+    Characters along a dimension of the value are one for each cell, as Argo's quality flags are.
+    """
+    own: tuple[str, ...] = variable.dimensions
+    return own[:-1] if variable.dtype == np.dtype("S1") and own and own[-1] not in value.dimensions else own
 
 
 class Cells:
@@ -60,7 +64,7 @@ class Cells:
 
     def fits(self, variable: Variable) -> bool:
         sizes = dict(zip(self._value.dimensions, self._value.shape, strict=True))
-        own = dimensions(variable)
+        own = dimensions(variable, self._value)
         return len(set(own)) == len(own) and all(
             sizes.get(name, 1) == size for name, size in zip(own, variable.shape, strict=False)
         )
@@ -72,11 +76,12 @@ class Cells:
                 f"{self._value.name}'s {self._value.dimensions}. Name a variable that shares them."
             )
         return tuple(
-            slice(None, None, self._steps[n]) if n in self._steps else 0 for n in dimensions(variable)
+            slice(None, None, self._steps[n]) if n in self._steps else 0
+            for n in dimensions(variable, self._value)
         )
 
     def _spread(self, values: NDArray[Any], variable: Variable) -> NDArray[Any]:
-        own = [name for name in dimensions(variable) if name in self._steps]
+        own = [name for name in dimensions(variable, self._value) if name in self._steps]
         ordered = np.transpose(values, [own.index(name) for name in self._steps if name in own])
         shape = [size if name in own else 1 for name, size in zip(self._steps, self.shape, strict=True)]
         return np.broadcast_to(ordered.reshape(shape), self.shape).flatten()
@@ -88,8 +93,12 @@ class Cells:
         if netcdf.is_numeric(variable):
             distinct, codes = np.unique(self.numbers(variable), return_inverse=True)
             return Labels.of("" if math.isnan(n) else f"{n:.17g}" for n in distinct.tolist()).select(codes)
-        index, shape = self._index(variable), variable.shape[: len(dimensions(variable))]
-        labels = Labels.of(netcdf.read_texts(variable) if variable.size else [""] * math.prod(shape))
+        index, shape = self._index(variable), variable.shape[: len(dimensions(variable, self._value))]
+        if variable.dtype == np.dtype("S1") and len(shape) == variable.ndim:
+            distinct, codes = np.unique(netcdf.read_raw(variable).ravel(), return_inverse=True)
+            labels = Labels.of(mark.decode(errors="replace").strip() for mark in distinct).select(codes)
+        else:
+            labels = Labels.of(netcdf.read_texts(variable) if variable.size else [""] * math.prod(shape))
         return Labels(self._spread(labels.codes.reshape(shape)[index], variable), labels.names).compact()
 
     def flags(self, variable: Variable) -> Labels | Array:

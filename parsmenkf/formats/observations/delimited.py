@@ -57,10 +57,21 @@ def _joined_time(*parts: str) -> str:
     return " ".join(cells)
 
 
+def _padded_clocks(column: Labels) -> Labels:
+    """Give back the leading zeros that clocks stored as whole numbers lose: beside 1200, 15 is 00:15."""
+    clocks = [name.rpartition(" ")[2] for name in column.names if name]
+    if not all(map(str.isdigit, clocks)) or not 2 < (longest := max(map(len, clocks), default=0)) <= 6:
+        return column
+    width = longest + longest % 2
+    return column.renamed(lambda name: re.sub(r"(?<= )\d+$", lambda clock: clock[0].zfill(width), name))
+
+
 def _read_times(column: Labels, layout: Layout, table: ObservationTable, request: Request) -> Array:
     source, heading = request.source, layout.headings[layout.columns["time"][0]]
     if words := {code for code in source.missing if isinstance(code, str)}:
         column = column.renamed(lambda name: "" if name in words else name)
+    if len(layout.columns["time"]) > 1 and "time" in layout.headings[layout.columns["time"][-1]].name:
+        column = _padded_clocks(column)
     if heading.name in ("timestamp", "epoch", "unixtime") and not source.time_format:
         given = [name for name in column.names if name.lower() not in MISSING_WORDS]
         # Ten digits that start with 19 or 20 are more likely a date and an hour.

@@ -49,10 +49,12 @@ def _find_roles(value: Variable, variables: Mapping[str, Variable], request: Req
         for name, variable in variables.items()
         if variable is not value
         and all(
-            d in sizes or size == 1 for d, size in zip(dimensions(variable), variable.shape, strict=False)
+            d in sizes or size == 1
+            for d, size in zip(dimensions(variable, value), variable.shape, strict=False)
         )
     }
     listed = [*netcdf.text_attribute(value, "coordinates").split(), *value.dimensions]
+    listed += [name for name, variable in near.items() if netcdf.text_attribute(variable, "axis") == "Z"]
     names = list(near)
     by_name = roles.candidates([Heading.of(name) for name in names], request.axes, source)
     found = {role: near[names[at[0]]] for role, at in by_name.items() if len(at) == 1}
@@ -88,10 +90,13 @@ def read_product(dataset: Dataset, request: Request) -> Reading:
             f"{request.path} gives no error for {value.name}. Give error = STD or columns.error."
         )
     horizontal = {
-        d for role in ("lon", "lat", *request.axes) if role in found for d in dimensions(found[role])
+        d for role in ("lon", "lat", *request.axes) if role in found for d in dimensions(found[role], value)
     }
     telling = {
-        d for role in ("level", "time", "id", "variable") if role in found for d in dimensions(found[role])
+        d
+        for role in ("level", "time", "id", "variable")
+        if role in found
+        for d in dimensions(found[role], value)
     }
     for name, size in zip(value.dimensions, value.shape, strict=True):
         if size > 1 and name not in horizontal | telling:

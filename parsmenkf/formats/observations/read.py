@@ -150,10 +150,18 @@ def read_observations(
                 readings += [part for part in parts if len(part.table)]
         else:
             readings += _read(entry, source, axes, calendar, warn, listing)
+    untimed = []
     for reading in readings:
         if window and ("time" in reading.declared or np.isfinite(reading.table.time).any()):
             reading.table.reject(np.isnan(reading.table.time), MISSING_TIME)
             reading.table.reject(~_inside(reading.table, window), OUTSIDE_WINDOW)
+        elif window and len(reading.table):
+            untimed.append(reading.table.place(0))
+    if untimed:
+        warn(
+            f"{untimed[0]} and the rows like it have no time, so the window leaves none of them out. If they "
+            "do have times, name them with columns.time in a job file."
+        )
     return _joined(readings, calendar)
 
 

@@ -98,3 +98,12 @@ def test_that_dates_are_read_in_the_models_calendar(tmp_path):
 def test_that_a_real_date_which_the_calendar_lacks_is_rejected(tmp_path):
     path = save(tmp_path, "variable,value,error,time\nt,1,1,2024-02-29\nt,1,1,2024-03-01\n")
     assert read(path, calendar="noleap").status.tolist() == ["date not in calendar", "used"]
+
+
+@pytest.mark.parametrize(
+    ("clocks", "minutes"),
+    [((1200, 15, 130, 0), (720, 15, 90, 0)), ((60000, 1500), (360, 15)), ((6, 15), (360, 900))],
+)
+def test_that_clocks_that_lost_their_leading_zeros_share_one_spelling(tmp_path, clocks, minutes):
+    found = times(tmp_path, *(f"20180415;{clock}" for clock in clocks), header="date;time")
+    assert found == [seconds(2018, 4, 15) + 60 * minute for minute in minutes]

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from parsmenkf.errors import InputError
+from tests.support.files import write_nc
 from tests.support.observations import columns, read, seconds, write_ioda, write_netcdf
 
 ROWS = [(10.0, 20.0, 85000.0, 280.5, 0.5), (200.0, -45.0, np.nan, 250.25, 2.0)]
@@ -170,3 +171,19 @@ def test_that_an_absurd_size_is_refused_before_it_is_allocated(tmp_path):
             dataset.createVariable(name, "f4", ["Location"], chunksizes=[100])
     with pytest.raises(InputError, match="claims the shape"):
         read(tmp_path / "obs.nc")
+
+
+@pytest.mark.parametrize("test", [{"keep": [1, 2]}, {"max": 2}])
+def test_that_argo_profiles_have_a_pressure_and_a_quality_character_for_each_cell(tmp_path, test):
+    cells = "N_PROF N_LEVELS"
+    variables = {
+        "LONGITUDE": ("N_PROF", [1.0, 2.0], {"units": "degree_east"}),
+        "LATITUDE": ("N_PROF", [3.0, 4.0], {"units": "degree_north"}),
+        "PRES": (cells, [[5.0, 100], [6, 90]], {"units": "decibar", "axis": "Z"}),
+        "TEMP": (cells, [[20.0, 10], [21, 11]]),
+        "TEMP_QC": (cells, np.array([["1", "4"], [" ", "2"]], "S1")),
+    }
+    path = write_nc(tmp_path / "argo.nc", variables, format="NETCDF3_CLASSIC")
+    found = columns(read(path, variable="TEMP", error=0.1, quality={"column": "TEMP_QC", **test}))
+    assert found["status"] == ["used", "quality", "quality", "used"]
+    assert (found["level"], found["level_kind"]) == ([5, 100, 6, 90], ["pressure"] * 4)

@@ -21,7 +21,9 @@ def test_that_a_window_holds_its_end_but_not_its_start(tmp_path):
 
 def test_that_a_file_with_no_times_is_in_any_window_but_cannot_be_cycled(tmp_path):
     path = save(tmp_path, "variable,value,error\nt,1,1\n")
-    assert read(path, window=(0, 1)).used.all()
+    warnings = []
+    assert read(path, window=(0, 1), warnings=warnings).used.all()
+    assert "the window leaves none of them out" in warnings[0]
     with pytest.raises(InputError, match="gives no times"):
         ObservationFeed([source(path)]).between(0, 1)
 
