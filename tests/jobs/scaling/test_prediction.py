@@ -55,7 +55,9 @@ def test_that_each_rank_of_columns_receives_m_n_numbers_and_of_rows_a_share():
     whole = 8 * sizes.observations * sizes.members
 
     assert predicted_bytes(Method(), sizes, 256) / 256 == pytest.approx(whole, rel=0.01)
-    assert predicted_bytes(Method(layout="rows"), sizes, 8) == pytest.approx(whole * 7 / 8, rel=0.04)
+    reduced = 8 * (3 * sizes.observations + 2 * sizes.members**2)  # by each rank
+    expected = whole * 7 / 8 + 8 * reduced
+    assert predicted_bytes(Method(layout="rows"), sizes, 8) == pytest.approx(expected, rel=1e-4)
 
 
 def test_that_communication_overtakes_arithmetic_near_members_times_bandwidth_over_flops():
