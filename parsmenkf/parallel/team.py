@@ -18,25 +18,27 @@ AnyArray = NDArray[Any]
 
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
 _NAP_PER_RANK, _LONGEST_NAP = 3e-5, 5e-3  # seconds; the first for each rank on a core
+_LONG_BYTES = 2**20
 _POLLS = 12  # between naps, since MPICH takes in only one message a poll
 
 
 class Pending:
     """Messages under way. Their buffers must stay as they are until `wait` returns."""
 
-    def __init__(self, requests: list[Any], nap: float) -> None:
-        self._requests, self._nap = requests, nap
-
-    def add(self, other: "Pending") -> None:
-        self._requests += other._requests
+    def __init__(self, requests: list[Any], nap: float, gate: Any = None) -> None:
+        self._requests, self._nap, self._gate = requests, nap, gate
 
     def poll(self) -> bool:
         """Let MPI move data, and tell whether all is done."""
+        if self._gate is not None and self._gate.Test():
+            self.wait()
         if self._requests and self._requests[0].Testall(self._requests):
             self._requests = []
         return not self._requests
 
     def wait(self) -> None:
+        if self._gate is not None:
+            self._requests, self._gate = [*self._requests, self._gate], None
         if self._requests and not self._nap:
             self._requests[0].Waitall(self._requests)
             self._requests = []
@@ -93,11 +95,20 @@ class Team:
 
     def start_broadcast(self, array: AnyArray, root: int) -> Pending:
         """Begin to copy the root's contiguous array into the others'."""
+        return self.start_broadcasts([array], [root])
+
+    def start_broadcasts(self, arrays: AnyArray | list[AnyArray], roots: list[int]) -> Pending:
+        """Begin one broadcast for each array, from its root."""
         if self.comm is None:
             return self._pending([])
-        if self.rank == root:
-            self.bytes_sent += array.nbytes * (self.size - 1)
-        return self._pending([self.comm.Ibcast(part, root) for part in _parts(array)])
+        # Long messages move only while both ends are inside MPI, so polls alone would leave a receiver
+        # waiting for a busy sender. Once a poll finds that all ranks have begun, it sees them through.
+        gate = self.comm.Ibarrier() if sum(array.nbytes for array in arrays) >= _LONG_BYTES else None
+        requests = []
+        for array, root in zip(arrays, roots, strict=True):
+            self.bytes_sent += array.nbytes * (self.size - 1) * (self.rank == root)
+            requests += [self.comm.Ibcast(part, root) for part in _parts(array)]
+        return Pending(requests, self._nap, gate)
 
     def reduce(self, array: AnyArray, operation: str = "SUM") -> AnyArray:
         """Combine a contiguous array over the ranks in place, by SUM, MIN, MAX or BOR, and return it."""

@@ -144,8 +144,7 @@ class _Sweep:
         for owners, own_pivots, k in self.history or ():
             pivots = np.empty((len(owners), own_pivots.shape[1]))
             pivots[np.equal(owners, self.team.rank)] = own_pivots
-            for pending in list(map(self.team.start_broadcast, pivots, owners)):
-                pending.wait()
+            self.team.start_broadcasts(pivots, owners).wait()
             apply_panel(pivots, k, self.d[:, : pivots.shape[1]], self._poll)
         factor = None if self.tails is None else self.tails.T * np.sqrt(self.gammas)
         log_det = float(np.log(self.gammas).sum())
@@ -169,9 +168,7 @@ class _Sweep:
                     return
                 messages = np.empty((size, self.length + size))
             own_turn = False
-            pending = self.team.start_broadcast(messages[0], owner)
-            for message in messages[1:]:
-                pending.add(self.team.start_broadcast(message, owner))
+            pending = self.team.start_broadcasts(messages, [owner] * size)
             self.under_way.append(_Panel(*coming.popleft(), messages, pending))
 
     def _sweep_innovations(
