@@ -18,9 +18,10 @@ install() {
 }
 
 venv=$root/.venv
-stamp=$venv/installed-$extras
-wanted="$root $(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)"
-if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+stamp=$venv/installed
+# The extras come last, so that an installation with more of them serves too.
+wanted="$root $(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum) $extras"
+if ! grep -qsF "$wanted" "$stamp"; then
     echo "parsmenkf: installing into $venv. This happens once, and takes about a minute." >&2
     if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
         find_python
