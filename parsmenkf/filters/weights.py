@@ -28,7 +28,7 @@ from parsmenkf.solvers.problem import Columns, Problem, Solution
 from parsmenkf.solvers.rows import compress
 from parsmenkf.solvers.sweep import deal_innovations
 
-_DRAW_COST = 100  # a normal draw takes as long as about this many levels take for one entry of a column
+DRAW_COST = 100  # a normal draw takes as long as about this many levels take for one entry of a column
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z
     if wants_z:  # each column of Z must end up where its member is
         blocks = Blocks([*v.blocks.counts[:-1], v.blocks.counts[-1] + 1])
     else:
-        blocks = deal_innovations(v.blocks, size + 1, _DRAW_COST if noise.draw else 0)
+        blocks = deal_innovations(v.blocks, size + 1, DRAW_COST if noise.draw else 0)
     d = Columns.empty(team.rank, blocks, v.height, size)
     members = range(size)[blocks[team.rank]]
     root, source = np.sqrt(size - 1), v.local

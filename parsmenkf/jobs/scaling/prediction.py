@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from parsmenkf.filters.weights import DRAW_COST
 from parsmenkf.jobs.scaling.rates import Rates
 from parsmenkf.jobs.scaling.workloads import Sizes
 from parsmenkf.parallel.blocks import Blocks
@@ -18,7 +19,6 @@ from parsmenkf.solvers.sweep import deal_innovations
 
 RANKS = tuple(2**power for power in range(13))
 LAYOUTS = ("columns", "rows")
-_DRAW_COST = 100  # as the filter tells deal_innovations
 # Elementwise passes over H(X), over D, and over the state, counted from the code.
 _OBSERVE_PASSES, _FILL_PASSES, _APPLY_PASSES = 8, 5, 6
 
@@ -44,7 +44,7 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
         return round(8 * (numbers + m * size * abroad + ranks * (3 * m + (size + 1) * (size + c) + 1)))
     members = Blocks.even(size, ranks)
     if c > 1:
-        dealt = deal_innovations(members, c, _DRAW_COST)
+        dealt = deal_innovations(members, c, DRAW_COST)
         moved = sum(members.owner(column) != dealt.owner(column) for column in range(size))
         numbers += moved * (m + size + min(size, PANEL))
     pivots = sum(b * (m + size + b) for b in _panels(members))
