@@ -167,6 +167,7 @@ def _survey(
     failure: Exception | None = None
     for field in layout.fields:
         lengths, squares, codes = field.row_lengths, 0.0, set[float]()
+        zeros = far_from_zero = 0
         whole = tuple(slice(0, length) for length in lengths.values())
         for parts in tiles(
             whole, [1] * len(whole), max(2 * SLAB_VALUES // (max(state.members.counts) + 3), 1)
@@ -179,6 +180,8 @@ def _survey(
                 squares += float(np.square(spread).sum())
             fixed = mean[spread == 0]
             codes.update(np.unique(fixed[np.isin(fixed, _MISSING_CODES)]).tolist())
+            zeros += int(np.count_nonzero(fixed == 0))
+            far_from_zero += int(np.count_nonzero(np.abs(mean) > 10 * spread))
             mean[missing[rows]] = spread[missing[rows]] = np.nan
             if record and field in written and not failure:
                 try:
@@ -190,13 +193,16 @@ def _survey(
                 f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
                 "Leave that member out."
             )
+        absent = int(np.count_nonzero(missing[layout.rows(field)]))
+        # Ocean restarts store land as 0. Rain is 0 too, but elsewhere it is not large against its spread.
+        if squares and not absent and zeros > field.size / 50 and far_from_zero > (field.size - zeros) / 2:
+            codes.add(0.0)
         if codes and warn:
             warn(
                 f"{field.name} is {min(codes):g} in some cells of every member, and is used as it stands. "
                 "If that marks missing cells, declare it as _FillValue or missing_value, or give a mask "
                 "with --grid."
             )
-        absent = int(np.count_nonzero(missing[layout.rows(field)]))
         found[field.name] = {
             "cells": field.size,
             "missing": absent,

@@ -130,3 +130,13 @@ def test_that_a_huge_departure_is_summarised_without_overflow(tmp_path):
     obs = write_obs(tmp_path, [(20, 0, -3e200), (30, 0, 4e200)])
     result = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=obs, dry_run=True)
     assert result.summary["departure_rms"]["prior"] == pytest.approx(5e200 / 2**0.5)
+
+
+@pytest.mark.parametrize(("mean", "warned"), [(280, True), (0.5, False)], ids=["temperature", "rain"])
+def test_that_land_stored_as_zero_earns_a_warning(tmp_path, mean, warned):
+    prior = random_members(len(LAT), len(LON))
+    prior += mean - prior.mean(axis=0)
+    prior[:, 0] = 0
+    members = write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", prior[k])})
+    result = analyze(tmp_path, ensemble=members, obs=write_obs(tmp_path, [(LON[2], LAT[2], mean)]))
+    assert bool(result.warned("t is 0 in some cells")) == warned
