@@ -1,7 +1,7 @@
 """`cycle`: forecasts and analyses in turn, for an ensemble in arrays and a step function."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -80,14 +80,19 @@ def cycle(
         require_same(team, {"first_cycle": first_cycle, "record": rows})
         inflation_state = options.pop("inflation_state", None) or {}
         usual = {"covariance": covariance, "operator": operator, **options}
-        recorded, warnings, checked = [], [], False
+        checker = _Checker(method, n_state)
+        listed = isinstance(observations, Sequence | np.ndarray)
+        with team.together():  # a late mistake would cost every cycle before it
+            for number, item in enumerate(observations if listed else (), first_cycle):
+                checker.check(_arguments(item, usual, number), number)
+        recorded, warnings = [], []
         series: dict[str, list[float]] = {name: [] for name in _STATISTICS}
         for number in itertools.count(first_cycle):
             with team.together():
                 item = next(items, _END)
                 arguments = None if item is _END else _arguments(item, usual, number)
-                if arguments and not checked:
-                    checked = _check(arguments, method, n_state)
+                if not listed:
+                    checker.check(arguments, number)
             require_same(team, {f"Whether cycle {number} has observations": (item is _END, not arguments)})
             if item is _END:
                 break
@@ -149,15 +154,28 @@ def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, An
     return arguments if len(values) else None
 
 
-def _check(arguments: Mapping[str, Any], method: Method, n_state: int) -> bool:
-    """Find the usual mistakes before the first forecast. Every analysis checks its arguments in full."""
-    n_obs, localization = len(arguments["values"]), arguments.get("localization")
-    method.check_localization(localization is not None, "localization")
-    covariance_of(arguments["covariance"], n_obs)
-    operator_of(arguments["operator"], None, n_obs, n_state, 0)
-    if localization is not None:
-        geometry_of(localization, n_state, n_obs)
-    return True
+class _Checker:
+    """Finds the usual mistakes before a forecast is spent. Every analysis checks its arguments in full."""
+
+    def __init__(self, method: Method, n_state: int) -> None:
+        self._method, self._n_state = method, n_state
+        self._sound: tuple[int, ...] = ()  # a full R is costly to check, so a run of like cycles shares one
+
+    def check(self, arguments: Mapping[str, Any] | None, number: int) -> None:
+        if arguments is None:
+            return
+        n_obs, localization = len(arguments["values"]), arguments.get("localization")
+        kind = (n_obs, id(arguments["covariance"]), id(arguments["operator"]), id(localization))
+        if kind != self._sound:
+            try:
+                self._method.check_localization(localization is not None, "localization")
+                covariance_of(arguments["covariance"], n_obs)
+                operator_of(arguments["operator"], None, n_obs, self._n_state, 0)
+                if localization is not None:
+                    geometry_of(localization, self._n_state, n_obs)
+            except InputError as error:
+                raise InputError(f"Cycle {number}: {error}") from None
+            self._sound = kind
 
 
 def _unobserved(options: Mapping[str, Any]) -> dict[str, Any]:

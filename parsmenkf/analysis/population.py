@@ -114,6 +114,6 @@ def _checked(result: Any, rows: int) -> Array:
         array = real_array(result, "its result")
     except InputError as error:
         raise _BadResult(str(error).partition(". ")[0]) from None
-    if array.shape != (rows,):
+    if array.shape != (rows,) and (array.shape, rows) != ((), 1):  # one value may come as a number
         raise _BadResult(f"its result has shape {array.shape}, but must be ({rows},)")
     return array

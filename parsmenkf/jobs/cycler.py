@@ -2,12 +2,14 @@
 
 import json
 import re
+import shlex
 import signal
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from parsmenkf.formats import history, summary
 from parsmenkf.formats.checkpoint import Checkpoint, Files, State, find_checkpoint, write_checkpoint
 from parsmenkf.formats.history import History, read_history, write_history
 from parsmenkf.jobs.listener import Listener
-from parsmenkf.jobs.output import Output
+from parsmenkf.jobs.output import RESULTS, Output
 from parsmenkf.jobs.stopping import StopRequest
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.parallel.matrices import ByMember
@@ -46,6 +48,15 @@ class Record:
 
 
 Step = Callable[[int], Record | None]  # None: a signal or the wall time cut it short, and nothing has changed
+
+
+class CycleNotMade(RunError):
+    """A step failed before it changed anything, so the cycles before it can still be saved."""
+
+
+def resume_flags(folder: Path) -> str:
+    """Return the words that continue a job, fit to be pasted into a shell."""
+    return f"--resume --out {shlex.quote(str(folder))}"
 
 
 def analysis_series(outcome: Outcome) -> dict[str, float]:
@@ -87,48 +98,67 @@ class Cycler:
         self._recent: deque[float] = deque(maxlen=10)  # seconds of the latest cycles
         self._saving, self._publishing = _Chore(CHECKPOINT_GAP), _Chore(HISTORY_GAP)
         self.saved = self._find_saved() if self._settings.resume else None
+        self._saved_cycle = self.saved.state.cycle if self.saved else None
 
     @property
     def seconds(self) -> float:
         """The time that the job has taken, before its checkpoint and since."""
         return time.perf_counter() - self._output.started + (self.saved.seconds if self.saved else 0)
 
-    def run(
-        self, state: State, past: History, step: Step, ensemble: Callable[[], ByMember | Files]
-    ) -> History:
-        """Call step(cycle) up to the last cycle and return the root's history, or raise Stopped.
+    def begin(self, blank: History) -> History:
+        """Return the root's history so far, given an empty one that describes the job.
 
-        `step` is collective, and updates `state` and whatever `ensemble()` returns. `past` is an empty
-        history that describes the job. Clear the folder first, unless the job resumes from `saved`.
+        A job that does not resume clears its folder here. Its first file is history.h5, by which a later job
+        knows that the folder's results are a killed job's and not the user's own files.
         """
-        past = self._continued(past)
-        saved_cycle = self.saved.state.cycle if self.saved else None
+        past = blank
+        if self.saved is None:
+            self._output.clear()
+        with self._team.together():
+            if self.saved and self._team.is_root:
+                past = read_history(self.saved.path)
+                past.title, past.settings, past.unscored = blank.title, blank.settings, blank.unscored
         self._publishing.do(lambda: self._publish(past))
+        return past
+
+    def run(self, state: State, past: History, step: Step, ensemble: Callable[[], ByMember | Files]) -> None:
+        """Call step(cycle) up to the last cycle, adding to the history from `begin`, or raise Stopped.
+
+        `step` is collective, and updates `state` and whatever `ensemble()` returns.
+        """
         self._listener.progress(state.cycle, self._total)
         while True:
             reason, save, publish = self._agree(state.cycle)
             finished = state.cycle == self._total
-            if (finished or reason or save) and state.cycle != saved_cycle:
-                self._saving.do(
-                    lambda: write_checkpoint(
-                        self._folder, ensemble(), state, self._recorded, past, self.seconds
-                    )
-                )
-                saved_cycle = state.cycle
+            if finished or reason or save:
+                self._save(state, past, ensemble())
             if finished or reason or publish:
                 self._publishing.do(lambda: self._publish(past))
             if finished:
-                return past
+                return
             if reason:
                 cause = (
                     "The wall time is near" if reason == _WALLTIME else f"Got {signal.Signals(reason).name}"
                 )
                 raise Stopped(
                     f"{cause}, and {state.cycle} of {self._total} cycles are done and saved. To go on, "
-                    f"repeat the command with --resume --out {self._folder}"
+                    f"repeat the command with {resume_flags(self._folder)}"
                     f"{' and without --overwrite' if self._settings.overwrite else ''}"
                 )
-            self._cycle(state, past, step)
+            try:
+                self._cycle(state, past, step)
+            except CycleNotMade:
+                if state.cycle:
+                    with suppress(RunError):  # a full disk may be the cause of both, and the first says more
+                        self._save(state, past, ensemble())
+                raise
+
+    def _save(self, state: State, past: History, ensemble: ByMember | Files) -> None:
+        if state.cycle != self._saved_cycle:
+            self._saving.do(
+                lambda: write_checkpoint(self._folder, ensemble, state, self._recorded, past, self.seconds)
+            )
+            self._saved_cycle = state.cycle
 
     def _cycle(self, state: State, past: History, step: Step) -> None:
         started = time.monotonic()
@@ -184,22 +214,20 @@ class Cycler:
                         "Mend the cause, and go on with --resume."
                     ) from None
 
-    def _continued(self, fresh: History) -> History:
-        past = fresh
-        with self._team.together():
-            if self.saved and self._team.is_root:
-                past = read_history(self.saved.path)
-                past.title, past.settings, past.unscored = fresh.title, fresh.settings, fresh.unscored
-        return past
-
     def _find_saved(self) -> Checkpoint | None:
         saved, faults = find_checkpoint(self._team, self._folder)
         if saved is None:
             afresh = "Give another folder with --out, or start afresh with --overwrite in place of --resume."
             if faults:
                 raise InputError(f"Every checkpoint is damaged: {'; '.join(faults)}. {afresh}")
-            if self._team.any(self._team.is_root and (self._folder / summary.NAME).exists()):
+            found = self._team.broadcast([name for name in RESULTS if (self._folder / name).exists()])
+            if summary.NAME in found:
                 raise InputError(f"{self._folder} holds a finished job but no checkpoint. {afresh}")
+            if found and history.NAME not in found:
+                raise InputError(
+                    f"{self._folder} holds no job to resume, and a new one would replace its "
+                    f"{', '.join(found)}. {afresh}"
+                )
             self._listener.note(f"{self._folder} holds no checkpoint, so the job starts at the beginning.")
             return None
         self._refuse_changes(saved)

@@ -13,7 +13,7 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.history import History
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.jobs.cycler import Cycler, Record
+from parsmenkf.jobs.cycler import Cycler, Record, resume_flags
 from parsmenkf.jobs.cycles import checks, truth
 from parsmenkf.jobs.cycles.ensemble import CycledEnsemble
 from parsmenkf.jobs.cycles.folders import Folders
@@ -52,11 +52,13 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
         f"Run {plan.path}: {plan.size} members, {settings.cycles} cycle{'s' * (settings.cycles != 1)} "
         f"of {settings.filter} from {settings.start}, on {team.size} rank{'s' * (team.size > 1)}."
     )
+    units = plan.ensemble.catalog.field(quantity).units
+    blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
+    history = cycler.begin(blank)
     ensemble = CycledEnsemble(team, plan, Folders(output.folder), listener)
     if cycler.saved:
         ensemble.resume(cycler.saved)
     else:
-        output.clear()
         ensemble.start(quantity)
     first = ensemble.state.cycle + 1
 
@@ -64,16 +66,14 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
         try:
             return ensemble.cycle(cycle, forecaster, lambda: bool(stop.signal) or (cycle > first and late()))
         except InputError as error:  # its status would say that nothing was written
-            raise RunError(f"Cycle {cycle}: {error} Then go on with --resume --out {output.folder}") from None
+            raise RunError(f"Cycle {cycle}: {error} Then go on with {resume_flags(output.folder)}") from None
 
     def late() -> bool:
         """A forecast may take far longer than the earlier ones, from which the loop judges the wall time."""
         limit = settings.walltime
         return limit is not None and time.monotonic() - stop.started > limit - min(limit / 20, 60)
 
-    units = plan.ensemble.catalog.field(quantity).units
-    blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
-    history = cycler.run(ensemble.state, blank, step, ensemble.files)
+    cycler.run(ensemble.state, history, step, ensemble.files)
     contents = _summary(plan, ensemble, history, cycler.seconds) if team.is_root else {}
     output.finish(contents)
     if team.is_root:

@@ -42,16 +42,16 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
         twin = Twin(team, experiment, model, settings)
         listener.note(
             f"Twin {preset}: {model.size} values, {len(twin.observed)} observed, {settings.members} members, "
-            f"{settings.cycles} cycles of {settings.filter}, on {team.size} rank{'s' * (team.size > 1)}."
+            f"{settings.cycles} cycle{'s' * (settings.cycles != 1)} of {settings.filter}, "
+            f"on {team.size} rank{'s' * (team.size > 1)}."
         )
         _compile(team, model)
         if cycler.saved:
             twin.resume(cycler.saved)
         else:
             twin.start()
-            output.clear()
-        blank = _blank_history(preset, experiment, model, settings)
-        history = cycler.run(twin.state, blank, twin.cycle, lambda: twin.ensemble)
+        history = cycler.begin(_blank_history(preset, experiment, model, settings))
+        cycler.run(twin.state, history, twin.cycle, lambda: twin.ensemble)
         contents = _summary(history, len(twin.observed), cycler.seconds) if team.is_root else {}
         output.finish(contents)
     if team.is_root:

@@ -94,6 +94,10 @@ def test_that_localization_reaches_the_analysis():
         ({"retries": -1}, "at least 0"),
         ({"record": [9]}, "record must be"),
         ({"observations": VALUES[0]}, "must be .n_obs,."),
+        ({"observations": [VALUES[0], [1, np.nan]]}, "Cycle 2's values"),
+        ({"observations": [VALUES[0], None, [1, 2, 3]]}, "Cycle 3: operator lists 2"),
+        ({"observations": [VALUES[0], {"values": [1, 2], "covariance": 0}]}, "Cycle 2: .*must be positive"),
+        ({"observations": iter([{"values": [1, 2, 3]}])}, "Cycle 1: operator lists 2"),
         ({"observations": [{"value": [1, 2]}]}, "Did you mean 'values'"),
     ],
 )

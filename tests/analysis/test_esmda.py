@@ -64,3 +64,9 @@ def test_that_a_member_whose_forward_run_fails_is_dropped(comm):
 def test_that_a_mistake_is_refused_before_the_first_forward_run(comm, options, message):
     with pytest.raises(InputError, match=message):
         estimated(comm, 4, lambda _: pytest.fail("it ran"), **options)
+
+
+def test_that_a_single_prediction_may_be_a_plain_number():
+    prior = np.array([[-1.0, 0.0, 1.0]])
+    result = parsmenkf.esmda(prior, lambda x: float(x[0]), [2.0], 1.0, filter="etkf")
+    assert (result.ensemble.mean(), result.ensemble.var(ddof=1)) == pytest.approx((1, 0.5))

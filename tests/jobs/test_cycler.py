@@ -1,5 +1,6 @@
 import os
 import random
+import shlex
 import shutil
 import signal
 import subprocess
@@ -169,6 +170,23 @@ def test_that_a_resume_never_erases_results_that_it_cannot_continue(tmp_path):
         twin(tmp_path, cycles=2, resume=True)
 
     assert read_history(tmp_path).cycles == 2
+
+
+def test_that_a_resume_never_takes_the_users_own_files_for_a_killed_jobs(tmp_path):
+    (tmp_path / "figures").mkdir()
+    (tmp_path / "figures" / "thesis.pdf").write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="no job to resume, and a new one would replace its figures"):
+        twin(tmp_path, cycles=2, resume=True)
+
+    assert contents(tmp_path) == before
+
+
+def test_that_the_words_to_go_on_with_survive_a_shell(tmp_path):
+    with pytest.raises(Stopped) as stop:
+        twin(tmp_path / "my run", listener=signal_after(1), **FLAGS)
+
+    assert shlex.split(str(stop.value))[-2:] == ["--out", str(tmp_path / "my run")]
 
 
 def test_that_a_second_job_cannot_write_to_a_running_jobs_folder(tmp_path):

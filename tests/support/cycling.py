@@ -37,21 +37,23 @@ def forecast(fields, start, end, member):
     FAULT
     return {{"x": x}}
 """
-# The state is the last bytes of a NetCDF-3 file. With no library to import, the program starts at once.
+# The state is the last bytes of a NetCDF-3 file. Imports are most of the program's time, so it has few.
 _PROGRAM = f"""
-import os, pathlib, signal, struct, subprocess, sys, time
-
-here = pathlib.Path(__file__).parent
+import struct, sys, time
+IMPORTS
 
 def main(source, target, cycle, member, first_try):
-    content = pathlib.Path(source).read_bytes()
+    content = open(source, "rb").read()
     old = struct.unpack(">{SIZE}d", content[-{8 * SIZE}:])
     x = [sum(a * b for a, b in zip(row, old)) for row in {MATRIX.tolist()}]
     FAULT
-    pathlib.Path(target).write_bytes(content[:-{8 * SIZE}] + struct.pack(">{SIZE}d", *x))
+    with open(target, "wb") as file:
+        file.write(content[:-{8 * SIZE}] + struct.pack(">{SIZE}d", *x))
 
 main(*sys.argv[1:3], int(sys.argv[3]), int(sys.argv[4]), sys.argv[5] == "1")
 """
+_IMPORTS = {name: f"import {name}" for name in ("os", "pathlib", "signal", "subprocess")}
+_IMPORTS["here"] = "import pathlib; here = pathlib.Path(__file__).parent"
 MODELS = {
     "function": 'python = "model.py:forecast"',
     "program": 'command = ["{python}", "-S", "{job_dir}/model.py", "{input}", "{output}", "{cycle}", '
@@ -60,7 +62,8 @@ MODELS = {
 
 
 def write_model(folder, kind, fault="pass"):
-    source = _FUNCTION if kind == "function" else _PROGRAM
+    imports = "\n".join(line for name, line in _IMPORTS.items() if name in fault)
+    source = _FUNCTION if kind == "function" else _PROGRAM.replace("IMPORTS", imports)
     (folder / "model.py").write_text(source.replace("FAULT", fault.replace("\n", "\n    ")))
 
 

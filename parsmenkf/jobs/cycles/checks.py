@@ -1,5 +1,6 @@
 """All that can be refused before the first forecast, so that a typing error does not cost a queue's wait."""
 
+import shlex
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -58,7 +59,7 @@ def check_observations(plan: Plan, cycles: range, listener: Listener) -> Observa
         listener.warn(
             f"No usable observation lies between {date_text(since, plan.calendar)} and "
             f"{date_text(until, plan.calendar)}, so these cycles only forecast. Check start and step against "
-            f"the times that 'parsmenkf observations --job {plan.path}' prints."
+            f"the times that this prints: parsmenkf observations --job {shlex.quote(str(plan.path))}"
         )
     return ObservationTable.blank(0, plan.calendar) if first is None else first
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.errors import RunError
 from parsmenkf.formats.checkpoint import Checkpoint, Files, State
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import stacking, statistics
@@ -18,7 +17,7 @@ from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.formats.observations.table import ObservationTable
-from parsmenkf.jobs.cycler import Record, analysis_series
+from parsmenkf.jobs.cycler import CycleNotMade, Record, analysis_series, resume_flags
 from parsmenkf.jobs.cycles import truth
 from parsmenkf.jobs.cycles.folders import Folders
 from parsmenkf.jobs.cycles.forecasts import Forecaster, Forecasts
@@ -147,12 +146,12 @@ class CycledEnsemble:
         if left < plan.min_members:
             first, others = lost[0], ", ".join(plan.label(failure.number) for failure in lost[1:6])
             tries = "once" if first.attempt == 1 else f"{first.attempt} times"
-            raise RunError(
+            raise CycleNotMade(
                 f"The forecast of member {plan.label(first.number)} failed {tries} in cycle {cycle}: "
                 f"{first.reason}. Its log is {first.log}\n{f'Others failed too: {others}. ' * bool(others)}"
                 f"That leaves fewer than the {plan.min_members} members that min_members asks for. Mend the "
-                "cause, or change timeout, retries or min_members under [model], and go on with --resume "
-                f"--out {self._folders.out}"
+                "cause, or change timeout, retries or min_members under [model], and go on with "
+                f"{resume_flags(self._folders.out)}"
             )
         for failure in forecasts.failures:
             name = plan.label(failure.number)

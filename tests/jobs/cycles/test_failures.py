@@ -69,7 +69,7 @@ def test_that_too_few_members_stop_the_job_at_once_and_a_mended_model_resumes_it
     fault = "if cycle == 3: sys.exit('no luck') if member == 1 else time.sleep(600)"
     job = on_root(team, lambda: write_linear_job(mpi_tmp_path, cycles=4, fault=fault, model="retries = 2"))
     with pytest.raises(RunError, match="member mem001 failed 3 times in cycle 3") as caught:
-        run(job, team)
+        run(job, team, checkpoint_every=10)  # the first two cycles are saved all the same
     assert "no luck" in Path(re.search(r"log is (\S+)", str(caught.value))[1]).read_text()
     assert not (mpi_tmp_path / "out" / "summary.json").exists()
     on_root(team, lambda: write_model(mpi_tmp_path, "program", "assert cycle >= 3"))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from parsmenkf.errors import InputError, Stopped
+from parsmenkf.jobs.cycles.ensemble import CycledEnsemble
 from parsmenkf.parallel.team import Team
 from tests.support.cycling import Run, assert_kalman, edit, is_alive, run, write_linear_job, write_model
 from tests.support.files import on_root, write_nc
@@ -64,7 +65,9 @@ def wait_for_cycle(folder, cycle):
 
 
 def test_that_a_resumed_run_equals_the_uninterrupted_one_on_the_same_and_on_other_ranks(team, mpi_tmp_path):
-    job = on_root(team, lambda: write_linear_job(mpi_tmp_path, "function", cycles=20, **LOSING))
+    job = on_root(
+        team, lambda: write_linear_job(mpi_tmp_path, cycles=20, top="checkpoint_every = 20", **LOSING)
+    )
     whole = run(job, team, "whole", **RANDOM)
     run(job, team, "same", cycles=7, **RANDOM)
     on_root(team, lambda: shutil.copytree(mpi_tmp_path / "same", mpi_tmp_path / "other"))
@@ -84,6 +87,18 @@ def test_that_the_checkpoint_alone_restores_the_results_from_any_folder(tmp_path
     (job.parent / "out" / "statistics.nc").unlink()
     monkeypatch.chdir(job.parent.rename(tmp_path / "moved"))
     assert run(Path("job.toml"), resume=True).fingerprint() == before
+
+
+def test_that_a_job_which_died_before_its_first_cycle_resumes_from_the_beginning(tmp_path, monkeypatch):
+    def die(self, quantity):
+        (tmp_path / "out" / "cycles" / "000000").mkdir(parents=True)
+        raise KeyboardInterrupt
+
+    job = write_linear_job(tmp_path, cycles=1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(CycledEnsemble, "start", die)
+        run(job)
+    assert_kalman(run(job, resume=True).ensemble, 1)
 
 
 def test_that_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
