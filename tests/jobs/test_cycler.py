@@ -3,10 +3,7 @@ import random
 import shlex
 import shutil
 import signal
-import subprocess
-import sys
 import time
-from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +11,8 @@ import pytest
 from parsmenkf.errors import InputError, Stopped
 from parsmenkf.formats.history import read_history
 from parsmenkf.jobs import cycler, stopping
-from tests.support.launch import ENVIRONMENT, mpirun
+from tests.support.files import on_root
+from tests.support.processes import started, wait_until
 from tests.support.twins import Recorder, assert_same_results, twin
 
 FLAGS = {"members": 30, "cycles": 30, "inflation": "adaptive", "model_noise": 0.01}
@@ -38,30 +36,27 @@ def test_that_a_signal_to_one_rank_stops_all_and_the_resumed_run_is_the_same_bit
     team, mpi_tmp_path, number, cycle
 ):
     whole, parts = mpi_tmp_path / "whole", mpi_tmp_path / "parts"
-    handler = signal.getsignal(number)
-    twin(whole, team=team, **FLAGS)
+    handler, flags = signal.getsignal(number), FLAGS | {"cycles": 10}
+    twin(whole, team=team, **flags)
     listener = signal_after(cycle, number) if team.rank == team.size - 1 else None
-    with pytest.raises(Stopped, match=f"{number.name}, and {cycle} of 30 cycles.*--resume"):
-        twin(parts, team=team, listener=listener, **FLAGS)
+    with pytest.raises(Stopped, match=f"{number.name}, and {cycle} of 10 cycles.*--resume"):
+        twin(parts, team=team, listener=listener, **flags)
 
     assert (checkpoints(parts), read_history(parts).cycles) == ([cycle], cycle)
     assert not (parts / "summary.json").exists()
     assert signal.getsignal(number) == handler
-    twin(parts, team=team, listener=(heard := Recorder()), resume=True, **FLAGS)
-    assert heard.done == list(range(cycle, 31))
+    twin(parts, team=team, listener=(heard := Recorder()), resume=True, **flags)
+    assert heard.done == list(range(cycle, 11))
     assert_same_results(parts, whole)
 
 
 def test_that_a_run_resumes_on_more_ranks_and_on_fewer(team, mpi_tmp_path):
-    whole, parts = mpi_tmp_path / f"whole{team.rank}", mpi_tmp_path / "parts"
-    twin(whole, **FLAGS)
-    if team.is_root:
-        twin(parts, **FLAGS | {"cycles": 5})
+    whole, parts = mpi_tmp_path / "whole", mpi_tmp_path / "parts"
+    on_root(team, lambda: twin(whole, **FLAGS))
+    on_root(team, lambda: twin(parts, **FLAGS | {"cycles": 5}))
     twin(parts, team=team, resume=True, **FLAGS | {"cycles": 25})
     team.barrier()
-    if team.is_root:
-        twin(parts, resume=True, **FLAGS)
-    team.barrier()
+    on_root(team, lambda: twin(parts, resume=True, **FLAGS))
 
     assert_same_results(parts, whole, 1e-8)
 
@@ -199,65 +194,40 @@ def test_that_a_second_job_cannot_write_to_a_running_jobs_folder(tmp_path):
 
 def start_job(folder, cycles, every):
     words = ["twin", "lorenz96", "--inflation", "adaptive", "--cycles", cycles, "--checkpoint-every", every]
-    command = [*mpirun(2), sys.executable, "-m", "parsmenkf", *map(str, words), "--resume", "--out", folder]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, env=ENVIRONMENT, text=True, **pipes)
+    return started(*words, "--resume", "--out", folder, ranks=2)
 
 
 def wait_for_a_checkpoint_after(cycle, folder, job):
-    deadline = time.monotonic() + 100
-    while max(checkpoints(folder), default=0) <= cycle:
-        assert job.poll() is None, job.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
-def kill_all_of(job):
-    """A launcher puts each rank in a process group of its own, so find the job's descendants."""
-    listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, text=True, check=True)
-    pairs = [tuple(map(int, line.split())) for line in listing.stdout.splitlines()]
-    family = [job.pid]
-    for parent in family:
-        family += [child for child, other in pairs if other == parent]
-    for process in reversed(family):
-        with suppress(ProcessLookupError):
-            os.kill(process, signal.SIGKILL)
-    job.communicate(timeout=60)
+    wait_until(lambda: max(checkpoints(folder), default=0) > cycle or job.poll() is not None)
+    assert job.poll() is None, job.stdout.read()
 
 
 def test_that_the_launcher_passes_on_sigusr1_and_status_75(tmp_path):
-    job = start_job(tmp_path, 10**6, 5)
-    try:
+    with start_job(tmp_path, 10**6, 5) as job:
         wait_for_a_checkpoint_after(0, tmp_path, job)
         job.send_signal(signal.SIGUSR1)
-        errors = job.communicate(timeout=60)[1]
-    finally:
-        if job.poll() is None:
-            kill_all_of(job)
+        said = job.communicate(timeout=60)[0]
 
     assert job.returncode == 75
-    assert errors.count(f"{checkpoints(tmp_path)[-1]} of 1000000 cycles are done and saved") == 1
+    assert said.count(f"{checkpoints(tmp_path)[-1]} of 1000000 cycles are done and saved") == 1
 
 
 def test_that_kills_at_random_moments_lose_no_checkpoint_and_change_no_bit(tmp_path):
     whole, parts, rng, reached = tmp_path / "whole", tmp_path / "parts", random.Random(0), 0
     for kill in range(KILLS):
-        job = start_job(parts, 10**6, 2)  # so often that most kills land within a write
-        try:
+        with start_job(parts, 10**6, 2) as job:  # so often that most kills land within a write
             if kill % 4 == 3:
                 time.sleep(rng.uniform(0, 1))  # while it starts or resumes
             else:
                 wait_for_a_checkpoint_after(reached, parts, job)
                 time.sleep(rng.uniform(0, 0.1))
-        finally:
-            kill_all_of(job)
         assert checkpoints(parts)[-1] >= max(reached, read_history(parts).cycles - 2)
         reached = checkpoints(parts)[-1]
     for folder, every in ((parts, 2), (whole, 10**6)):
-        job = start_job(folder, reached + 5, every)
-        errors = job.communicate(timeout=100)[1]
-        assert job.returncode == 0, errors
-        assert "damaged" not in errors
+        with start_job(folder, reached + 5, every) as job:
+            said = job.communicate(timeout=100)[0]
+        assert job.returncode == 0, said
+        assert "damaged" not in said
 
     assert_same_results(parts, whole)
     assert not list(parts.rglob("*.partial"))

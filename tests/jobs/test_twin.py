@@ -12,6 +12,7 @@ from parsmenkf.models.qg import QuasiGeostrophic
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
 from parsmenkf.settings.presets import PRESETS
+from tests.support.files import on_root
 from tests.support.launch import run_python
 from tests.support.twins import Recorder, assert_same_results, twin
 
@@ -107,24 +108,22 @@ def test_that_every_filter_gives_the_one_rank_twin(team, mpi_tmp_path, name):
     flags = {"filter": name, "members": 5, "cycles": 5, "observed": 0.6, "model_noise": 0.05, "rtps": 0.2}
     flags |= {"inflation": "adaptive", "outlier": 4} | ({} if name in GLOBAL_FILTERS else {"radius": 18})
     twin(mpi_tmp_path / "all", team=team, **flags)
-    twin(mpi_tmp_path / f"alone{team.rank}", **flags)
+    on_root(team, lambda: twin(mpi_tmp_path / "alone", **flags))
 
-    assert_same_results(mpi_tmp_path / "all", mpi_tmp_path / f"alone{team.rank}", 1e-10)
+    assert_same_results(mpi_tmp_path / "all", mpi_tmp_path / "alone", 1e-10)
 
 
 @pytest.mark.parametrize("preset", ["demo", "qg33"])
 def test_that_the_truth_and_the_free_run_are_the_same_bits_on_any_ranks(
     team, mpi_tmp_path, monkeypatch, preset
 ):
-    twin(mpi_tmp_path / f"alone{team.rank}", preset, members=5, cycles=2)
+    on_root(team, lambda: twin(mpi_tmp_path / "alone", preset, members=5, cycles=2))
     monkeypatch.setattr(experiments, "SLAB_VALUES", 2 * 961)  # the demo deals its members in three rounds
     twin(mpi_tmp_path / "all", preset, team, members=5, cycles=2)
-    found, alone = (
-        read_history(mpi_tmp_path / name).snapshots.fields for name in ("all", f"alone{team.rank}")
-    )
+    found, alone = (read_history(mpi_tmp_path / name).snapshots.fields for name in ("all", "alone"))
 
     np.testing.assert_array_equal([found["truth"], found["free"]], [alone["truth"], alone["free"]])
-    assert_same_results(mpi_tmp_path / "all", mpi_tmp_path / f"alone{team.rank}", 1e-8)
+    assert_same_results(mpi_tmp_path / "all", mpi_tmp_path / "alone", 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import json
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 
@@ -156,11 +155,3 @@ def run(job, team=None, out="out", **flags):
     flags, options = {"filter": "etkf", "out": str(job.parent / out), **flags}, options_of(Settings, "run")
     parsed, heard = {name: options[name].parse(value, name) for name, value in flags.items()}, Heard()
     return Run(run_cycling(team or Team(), job, parsed, heard), heard.warnings)
-
-
-def is_alive(process):
-    """A zombie has ended, though nobody may ever collect it in a container."""
-    try:
-        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from parsmenkf.errors import RunError
-from tests.support.cycling import assert_kalman, edit, is_alive, run, write_linear_job, write_model
+from tests.support.cycling import assert_kalman, edit, run, write_linear_job, write_model
 from tests.support.files import on_root
+from tests.support.processes import is_alive
 
 EITHER = [
     ("os.kill(os.getpid(), signal.SIGKILL)", "ended by signal 9"),

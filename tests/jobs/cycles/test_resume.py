@@ -1,10 +1,6 @@
 import os
 import shutil
-import signal
-import subprocess
-import sys
 import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +9,10 @@ import pytest
 from parsmenkf.errors import InputError, Stopped
 from parsmenkf.jobs.cycles.ensemble import CycledEnsemble
 from parsmenkf.parallel.team import Team
-from tests.support.cycling import Run, assert_kalman, edit, is_alive, run, write_linear_job, write_model
+from tests.support import processes
+from tests.support.cycling import Run, assert_kalman, edit, run, write_linear_job, write_model
 from tests.support.files import on_root, write_nc
-from tests.support.launch import ENVIRONMENT, mpirun
+from tests.support.processes import is_alive, kill_tree, wait_until
 
 # Draws, a state that is carried, and a member that is lost: all that a checkpoint could forget.
 RANDOM = {"filter": "enkf", "inflation": "adaptive", "model_noise": 0.1}
@@ -23,37 +20,8 @@ LOSING = {"fault": "assert (cycle, member) != (2, 4)", "model": "min_members = 4
 needs_proc = pytest.mark.skipif(not Path("/proc/self").exists(), reason="looks at processes through /proc")
 
 
-@contextmanager
 def started(job, *words, ranks=1):
-    command = [*(mpirun(ranks) if ranks > 1 else []), sys.executable, "-m", "parsmenkf", "run", job, *words]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with subprocess.Popen(command, cwd=job.parent, env=ENVIRONMENT, text=True, **pipes) as process:
-        try:
-            yield process
-        finally:
-            if process.poll() is None:
-                kill_tree(process.pid)
-
-
-def descendants(process):
-    found = [process]
-    for children in Path(f"/proc/{process}/task").glob("*/children"):
-        with suppress(OSError):
-            found += [below for child in children.read_text().split() for below in descendants(int(child))]
-    return found
-
-
-def kill_tree(process):
-    for member in descendants(process):
-        with suppress(ProcessLookupError):
-            os.kill(member, signal.SIGKILL)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
+    return processes.started("run", job, *words, ranks=ranks, cwd=job.parent)
 
 
 def saved_cycle(folder):
