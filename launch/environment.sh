@@ -13,8 +13,10 @@ find_python() {
     fail "Python 3.11 or later was not found. Install it, or name it in the variable PYTHON."
 }
 
+# In the default editable mode, Python started beside a clone named parsmenkf would import that folder.
 install() {
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "${root}[$extras]" "$@" >&2
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        --config-settings editable_mode=compat --editable "${root}[$extras]" "$@" >&2
 }
 
 venv=$root/.venv

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shlex
 import signal
 import sys
 import time
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from parsmenkf.errors import RunError
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.settings.study import MEASURE
+from parsmenkf.wording import command_line
 
 if TYPE_CHECKING:
     from parsmenkf.parallel.team import Team
@@ -35,7 +35,7 @@ def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], list
         if arguments.command == "twin" and arguments.preset == "demo":
             _report_on_root(team, folder, listener)
         else:
-            listener.note(f"For pictures: {_program()} report {_operand(folder)}")
+            listener.note(f"For pictures: {command_line('report', folder)}")
 
 
 def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
@@ -97,11 +97,3 @@ def _report_on_root(team: "Team", folder: Path, listener: Listener) -> None:
             while not any(finished.poll() for _ in range(8)):
                 time.sleep(_NAP_SECONDS)
             del flag
-
-
-def _program() -> str:
-    return "parsmenkf" if Path(sys.argv[0]).name == "parsmenkf" else "python -m parsmenkf"
-
-
-def _operand(path: Path) -> str:
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

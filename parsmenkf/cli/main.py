@@ -1,5 +1,6 @@
 """The program: parse the flags, start the ranks, run one job, and turn failures into one message."""
 
+import io
 import sys
 import time
 import traceback
@@ -20,7 +21,7 @@ def main(words: Sequence[str] | None = None) -> int:
     first = launched()[1] == 0
     world = None
     try:
-        with redirect_stdout(sys.stdout if first else None):  # --help is printed once
+        with redirect_stdout(sys.stdout if first else io.StringIO()):  # --help is printed once
             arguments, flags = parse(sys.argv[1:] if words is None else words)
         if arguments.command in ON_ALL_RANKS:
             fit_threads()

@@ -19,6 +19,7 @@ from parsmenkf.parallel import machine
 from parsmenkf.parallel.installation import MPICH, family_of, launcher, library, own_mpirun
 from parsmenkf.parallel.launcher import launched
 from parsmenkf.version import VERSION
+from parsmenkf.wording import counted
 
 if TYPE_CHECKING:
     from parsmenkf.parallel.team import Team
@@ -105,7 +106,7 @@ def run_doctor(team: "Team", listener: Listener) -> None:
             "Try one process, another BLAS and another MPI library, to find which is at fault."
         )
     more = " To test MPI too, start this command as you would a job." * (team.size == 1)
-    listener.note(f"The analysis is correct on {team.size} rank{'s' * (team.size > 1)}.{more}")
+    listener.note(f"The analysis is correct on {counted(team.size, 'rank')}.{more}")
 
 
 def by_host(ranks: Sequence[Rank]) -> dict[str, list[Rank]]:

@@ -1,6 +1,5 @@
 """The command `example`: a small job that runs as it stands, with a truth to score it against."""
 
-import shlex
 import shutil
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -15,6 +14,7 @@ from parsmenkf.formats.disk import writing
 from parsmenkf.jobs.example_job import model  # the user's file, which imports nothing of ours
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.wording import command_line
 
 _START, _DAY = datetime(2024, 1, 1, tzinfo=UTC), timedelta(days=1)
 _MEMBERS, _CYCLES, _DAYS, _BUOYS = 20, 12, 30, 40
@@ -64,10 +64,10 @@ def write_example(folder: Path, listener: Listener) -> None:
                 path.rename(folder / path.name)
     finally:
         remove(staging)
-    job, out = (shlex.quote(str(folder / name)) for name in ("job.toml", "out"))
+    job, out = folder / "job.toml", folder / "out"
     listener.note(
         f"Wrote {_MEMBERS} members, a model, observations, a truth and job.toml to {folder}. Next:\n"
-        f"  parsmenkf run {job} --out {out}\n  parsmenkf report {out}"
+        f"  {command_line('run', job, '--out', out)}\n  {command_line('report', out)}"
     )
 
 

@@ -38,7 +38,7 @@ class Library:
 
 @cache
 def library() -> Library:
-    status, output, errors = _ask([sys.executable, "-c", _PROBE])
+    status, output, errors = _ask([sys.executable, "-P", "-c", _PROBE])
     if status == 0:
         return Library(*json.loads(output.splitlines()[-1]))
     reasons = re.findall(r"^\w*(?:Error|Expired): (.*)", errors, re.MULTILINE)

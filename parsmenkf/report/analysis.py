@@ -12,6 +12,7 @@ from parsmenkf.formats.observations.departures import Departures, read_departure
 from parsmenkf.report.canvas import time_section
 from parsmenkf.report.fit import (
     MOST_FIGURES,
+    UNWANTED,
     Fit,
     fit_section,
     fits_by_variable,
@@ -20,10 +21,10 @@ from parsmenkf.report.fit import (
 )
 from parsmenkf.report.health import innovation_finding
 from parsmenkf.report.maps import map_section
-from parsmenkf.report.page import Finding, Page, Section, Table, counted, number
+from parsmenkf.report.page import Finding, Page, Section, Table, number
+from parsmenkf.wording import counted
 
 _MANY_REJECTED = 0.2
-_UNWANTED = ("not selected", "outside window")  # the user asked for these rejections
 
 
 def analysis_page(folder: Path, summary: Mapping[str, Any]) -> Page:
@@ -38,7 +39,7 @@ def analysis_page(folder: Path, summary: Mapping[str, Any]) -> Page:
         positions_section(departures),
         rejected_section(departures),
         _variables(summary["variables"]),
-        time_section(_phases(summary["seconds"]), "On the first rank, waiting included."),
+        time_section(_phases(summary["seconds"]), settings),
     ]
     facts = [settings["filter"], counted(summary["members"], "member"), counted(summary["ranks"], "rank")]
     title = "Dry run" if settings["dry_run"] else "Analysis"
@@ -61,8 +62,11 @@ def field_sections(planes: Sequence[Plane], departures: Departures | None) -> It
 
 def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Finding]:
     counts, settings = summary["observations"], summary["settings"]
-    wanted = counts["read"] - sum(counts["rejected"].get(reason, 0) for reason in _UNWANTED)
-    fact = f"{counts['used']:,} of {counted(counts['read'], 'observation')} could be used."
+    unwanted = sum(counts["rejected"].get(reason, 0) for reason in UNWANTED)
+    wanted = counts["read"] - unwanted
+    fact = f"{counts['used']:,} of {counted(wanted, 'observation')} could be used."
+    if unwanted:
+        fact += f" The window or the selection left out another {unwanted:,}."
     if counts["used"] and counts["used"] >= (1 - _MANY_REJECTED) * wanted:
         yield Finding("good", fact)
     else:

@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.report.page import Section, number
+from parsmenkf.settings.method import GLOBAL_FILTERS
 
 Axes = Any  # matplotlib's stubs cannot tell the shape of a grid of axes
 
@@ -106,8 +107,13 @@ def log_if_wide(axes: Axes, *series: Array) -> None:
         axes.set_ylim(bottom=0)
 
 
-def time_section(seconds: Mapping[str, float], caption: str) -> Section:
+def time_section(seconds: Mapping[str, float], settings: Mapping[str, Any]) -> Section:
     """Return a bar for each phase."""
+    caption = "On the first rank, waiting included."
+    if settings.get("filter") not in GLOBAL_FILTERS:
+        caption += (
+            " The analysis includes loading this filter's compiled code, and on first use compiling it."
+        )
     total = sum(seconds.values()) or 1.0
     figure, ((axes,),) = panels(1, 1, 0.8 + 0.3 * len(seconds))
     bars = axes.barh(list(map(literal, seconds)), list(seconds.values()), color=BLUE)

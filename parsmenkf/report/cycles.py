@@ -11,7 +11,8 @@ from parsmenkf.kernels.arrays import Array
 from parsmenkf.report import canvas
 from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
 from parsmenkf.report.health import TOLERANCE, cycling_findings, judged_cycles
-from parsmenkf.report.page import Finding, Page, Section, counted
+from parsmenkf.report.page import Finding, Page, Section
+from parsmenkf.wording import counted
 
 _MOST_POINTS, _MOST_BARS, _MOST_CURVES = 400, 43, 10
 _BY_VARIABLE = "spread_forecast_"
@@ -65,9 +66,7 @@ def _sections(history: History, summary: Mapping[str, Any] | None) -> Iterator[S
         yield _innovations(history)
     if "rank_histogram" in history.series and (counts := rank_counts(history)).any():
         yield _rank_histogram(counts, "truth" if history.command == "twin" else "observations")
-    yield canvas.time_section(
-        phase_seconds(history, summary), "Summed over the cycles on the first rank, waiting included."
-    )
+    yield canvas.time_section(phase_seconds(history, summary), history.settings)
 
 
 def draw_errors(axes: Axes, history: History) -> None:

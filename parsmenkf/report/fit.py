@@ -11,9 +11,11 @@ from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.report import canvas
 from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, literal, panels, png
 from parsmenkf.report.maps import compact_longitudes, thinned
-from parsmenkf.report.page import Section, Table, counted
+from parsmenkf.report.page import Section, Table
+from parsmenkf.wording import counted
 
 MOST_FIGURES = 8  # variables that get pictures
+UNWANTED = (table.NOT_SELECTED, table.OUTSIDE_WINDOW)  # the user asked for these rejections
 _MOST_ROWS, _MOST_POINTS = 100, 5000
 _SPHERE = {"lon": "longitude (degrees east)", "lat": "latitude (degrees north)"}
 _REASONS = {
@@ -89,18 +91,8 @@ def fit_section(departures: Departures, fits: Sequence[Fit]) -> Section:
             axes.legend(loc="upper right")
     header = ["variable", "units", "used", "bias", "rms before", "rms after", "prior spread", "error"]
     rows = [
-        [
-            fit.name,
-            fit.units,
-            len(fit.rows),
-            fit.bias,
-            fit.before,
-            fit.after,
-            fit.spread,
-            fit.error,
-            fit.ratio,
-        ]
-        for fit in fits[:_MOST_ROWS]
+        [f.name, f.units, len(f.rows), f.bias, f.before, f.after, f.spread, f.error, f.ratio]
+        for f in fits[:_MOST_ROWS]
     ]
     caption = (
         "Each used observation minus the ensemble mean. The ratio is the mean square of the right-hand "
@@ -126,6 +118,8 @@ def positions_section(departures: Departures) -> Section | None:
     columns = dict(departures.position) or {"level": departures.level}
     columns = dict(list(columns.items())[:2])
     placed = np.isfinite(list(columns.values())).all(axis=0)
+    unwanted = np.any([departures.status.equals(reason) for reason in UNWANTED], axis=0)
+    placed &= ~unwanted  # a month's observations would bury those of one day's window
     if "lat" in columns:
         placed &= (np.abs(columns["lat"]) <= 90) & (np.abs(columns.get("lon", 0)) <= 720)
     if not placed.any():
@@ -163,6 +157,8 @@ def positions_section(departures: Departures) -> Section | None:
     caption = "Red observations lie above the prior, and blue ones below. A patch of one colour is a bias."
     if shown < placed.sum():
         caption += f" A random {shown:,} of {counted(int(placed.sum()), 'observation')} are drawn."
+    if unwanted.any():
+        caption += " Those that the window or the selection left out are not drawn."
     return Section("Where the observations are", caption, "observations", png(figure))
 
 

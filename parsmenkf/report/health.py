@@ -8,8 +8,9 @@ import numpy as np
 
 from parsmenkf.formats.history import History
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.report.page import Finding, counted, number
+from parsmenkf.report.page import Finding, number
 from parsmenkf.settings.method import GLOBAL_FILTERS
+from parsmenkf.wording import counted
 
 TOLERANCE = 1.5  # a ratio that should be 1 passes if it is within this factor
 _FEWEST = 10  # observations that can tell anything
@@ -78,7 +79,7 @@ def cycling_findings(history: History) -> list[Finding]:
         findings = [*_skill(series), _dispersion(series, history.settings)]
     used = np.nan_to_num(series["observations_used"])
     if not used.any():
-        remedy = "Check their times and positions with 'parsmenkf analyze --job JOB.toml --dry-run'."
+        remedy = "Check their times and positions with the command 'analyze --job JOB.toml --dry-run'."
         return [*findings, Finding("poor", f"No observation was used. {'' if twin else remedy}".strip())]
     ratios, counts = series["innovation_ratio"][used > 0], used[used > 0]
     ratio = float(np.average(ratios, weights=counts))
@@ -102,7 +103,10 @@ def cycling_findings(history: History) -> list[Finding]:
 def _skill(series: Mapping[str, Array]) -> list[Finding]:
     analysis, forecast, free = (mean(series[f"rmse_{name}"]) for name in ("analysis", "forecast", "free"))
     fact = f"The analysis error is {number(analysis)}, against {number(free)} without observations"
-    if analysis * 2 <= free:
+    if np.isnan(series["rmse_free"][~np.isnan(series["rmse_analysis"])]).any():
+        text = f"The analysis error is {number(analysis)}. The free run was lost, so it is no yardstick."
+        findings = [Finding("note", text)]
+    elif analysis * 2 <= free:
         gain = f": {number(free / analysis, 2)} times smaller" if analysis else ""
         findings = [Finding("good", f"The filter tracks the truth. {fact}{gain}.")]
     else:

@@ -14,7 +14,8 @@ from parsmenkf.formats.observations.departures import Departures
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.report import canvas
 from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
-from parsmenkf.report.page import Section, counted
+from parsmenkf.report.page import Section
+from parsmenkf.wording import counted
 
 Painter = Callable[[Axes, Array, dict[str, Any]], Any]  # draws a field on a colour scale
 

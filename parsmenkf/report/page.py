@@ -62,10 +62,6 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def to_html(page: Page) -> str:
     given = [(name, str(value)) for name, value in page.settings.items() if value not in (None, [], {})]
     parts = [

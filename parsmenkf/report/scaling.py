@@ -8,7 +8,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from parsmenkf.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Axes, log_y, panels, png
-from parsmenkf.report.page import Finding, Page, Section, Table, counted, number
+from parsmenkf.report.page import Finding, Page, Section, Table, number
+from parsmenkf.wording import counted
 
 Rows = Sequence[Mapping[str, Any]]
 _COLOURS = {"columns": BLUE, "rows": ORANGE}

@@ -65,6 +65,12 @@ def test_that_a_bad_flag_is_refused_once_with_its_fix(cli, tmp_path, words, mess
     assert not list(tmp_path.glob("runs/*"))
 
 
+@pytest.mark.parametrize(("flag", "words"), [("--help", "usage:"), ("--version", "parsmenkf")])
+def test_that_help_is_printed_once_under_a_launcher(cli, flag, words):
+    result = cli(flag, ranks=2)
+    assert (result.returncode, result.stdout.count(words), result.stderr) == (0, 1, "")
+
+
 def test_that_help_loads_no_numerical_library():
     code = (
         "import atexit, sys; from parsmenkf.cli.main import main;"

@@ -49,6 +49,14 @@ def test_that_a_run_without_a_truth_is_judged_by_its_innovations(ratio, words):
     assert words in complaints(history([HEALTHY | {"innovation_ratio": ratio}, empty], "run"))
 
 
+@pytest.mark.parametrize("kept", [0, 1])
+def test_that_a_lost_free_run_is_not_held_against_the_filter(kept):
+    rows = [HEALTHY | SCORES | {"rmse_free": 0.9 if cycle < kept else np.nan} for cycle in range(4)]
+
+    assert complaints(history(rows, "run")) == ""
+    assert "The free run was lost" in cycling_findings(history(rows, "run"))[0].text
+
+
 def test_that_a_late_divergence_is_not_lost_in_the_mean():
     rows = [HEALTHY] * 95 + [HEALTHY | {"innovation_ratio": 10.0}] * 5
 

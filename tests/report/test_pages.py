@@ -9,12 +9,13 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.planes import read_planes
 from parsmenkf.formats.history import History, write_history
 from parsmenkf.formats.observations.departures import read_departures
+from parsmenkf.jobs.analyze import run_analyze
 from parsmenkf.jobs.cycling import run_cycling
 from parsmenkf.jobs.example import write_example
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.twin import run_twin
 from parsmenkf.parallel.team import Team
-from parsmenkf.report import canvas, maps
+from parsmenkf.report import canvas, fit, maps
 from parsmenkf.report.build import write_report
 from tests.support.files import (
     EAST,
@@ -74,11 +75,10 @@ def test_that_the_default_job_ends_with_a_self_contained_report(cli, tmp_path):
     assert Html(tmp_path / "out/report.html").links == embedded
 
 
-def test_that_another_job_names_a_report_command_that_works(cli):
-    done = cli("twin", "lorenz96", "--cycles", 1, "--out", "my run")
+def test_that_a_report_under_a_launcher_is_written_once(cli):
+    cli("twin", "lorenz96", "--cycles", 1, "--out", "my run")
     reported = cli("report", "my run", ranks=2)
 
-    assert done.stdout.endswith("python -m parsmenkf report 'my run'\n")
     assert (reported.returncode, reported.stderr, reported.stdout.count("The report is")) == (0, "", 1)
 
 
@@ -234,6 +234,22 @@ def test_that_an_unusual_analysis_is_explained(tmp_path, rows, flags, words):
     result = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=write_obs(tmp_path, rows), **flags)
 
     assert words in Html(write_report(result.folder)[0]).text
+
+
+def test_that_observations_outside_the_window_are_neither_blamed_nor_drawn(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(fit, "png", lambda figure: figures.append(figure) or b"")
+    write_example(tmp_path / "sea", Listener())  # 40 observations on each of 31 days
+    files = {"ensemble": (f"{tmp_path}/sea/init/*.nc",), "obs": (f"{tmp_path}/sea/buoys.csv",)}
+    folder = run_analyze(Team(), None, {**files, "window": 86400.0, "out": f"{tmp_path}/out"}, Listener())
+
+    text = Html(write_report(folder)[0]).text
+
+    assert (
+        "Good: 40 of 40 observations could be used. The window or the selection left out another 1,200"
+        in text
+    )
+    assert [len(dots.get_offsets()) for dots in figures[-1].axes[0].collections] == [40]
 
 
 def test_that_many_observations_are_thinned_in_pictures_but_all_counted(tmp_path, drawn):

@@ -17,6 +17,7 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.parallel.installation import own_mpirun
 from parsmenkf.parallel.machine import THREAD_VARIABLES
 from parsmenkf.settings.study import MEASURE, Study
+from parsmenkf.wording import counted
 
 REQUEST, RESULT = "request.json", "result.json"
 _OUR_ERROR = "parsmenkf: error: "
@@ -38,12 +39,14 @@ def launcher_words(study: Study, ranks: int) -> list[str]:
 
 def launch(study: Study, layout: str, ranks: int, folder: Path) -> dict[str, Any]:
     """Return what the run measured. It leaves that in `folder`, since other hosts have their own /tmp."""
-    launcher, name = launcher_words(study, ranks), f"The run of {layout} on {ranks} rank{'s' * (ranks > 1)}"
+    launcher, name = launcher_words(study, ranks), f"The run of {layout} on {counted(ranks, 'rank')}"
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(study.threads))
+    # The run imports from the current folder only if this process does, so that it times the same code.
+    python = [sys.executable] if {"", os.getcwd()} & set(sys.path) else [sys.executable, "-P"]
     with tempfile.TemporaryDirectory(prefix=".run-", dir=folder) as scratch:
         place = Path(scratch).resolve()
         (place / REQUEST).write_text(json.dumps({"study": asdict(study), "layout": layout, "ranks": ranks}))
-        command = [*launcher, sys.executable, "-m", "parsmenkf", MEASURE, str(place)]
+        command = [*launcher, *python, "-m", "parsmenkf", MEASURE, str(place)]
         status = _run(command, environment, place / "log", study.timeout)
         if status is None:
             raise RunError(f"{name} was ended after {study.timeout:g} s. Give a longer --timeout.")

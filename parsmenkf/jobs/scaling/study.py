@@ -20,6 +20,7 @@ from parsmenkf.parallel.machine import cores_on_host
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.study import PROBLEM, Study
+from parsmenkf.wording import command_line
 
 TABLE, PREDICTION = "scaling.csv", "prediction.csv"
 
@@ -73,9 +74,10 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
 
 def _planned(study: Study) -> Study:
     if launched()[0] > 1:
+        example = command_line("scaling", "--ranks", "1,2,4", "--launcher", "srun -n {ranks}")
         raise InputError(
             "scaling starts its own runs, so start it as one process, and name the launcher with "
-            "--launcher, as in: parsmenkf scaling --ranks 1,2,4 --launcher 'srun -n {ranks}'"
+            f"--launcher, as in: {example}"
         )
     room = max(cores_on_host() // study.threads, 1)
     study = replace(study, ranks=study.ranks or tuple(2**power for power in range(room.bit_length())))
@@ -141,8 +143,9 @@ def _merged(study: Study, sources: Sequence[Path], listener: Listener) -> tuple[
             raise InputError(f"{path.parent} does not hold a scaling study. Leave it out of --merge.")
         for name in PROBLEM:
             if (value := stored["settings"][name]) != problem.setdefault(name, value):
+                this, first = (f"no {name}" if v is None else f"{name} {v}" for v in (value, problem[name]))
                 raise InputError(
-                    f"{path.parent} has {name} {value}, but {sources[0].parent} has {problem[name]}. "
+                    f"{path.parent} has {this}, but {sources[0].parent} has {first}. "
                     "Merge only studies of one problem."
                 )
         for fault in stored["faults"]:

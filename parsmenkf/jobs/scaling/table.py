@@ -11,6 +11,7 @@ from parsmenkf.jobs.scaling.rates import Rates
 from parsmenkf.jobs.scaling.workloads import Sizes, grown
 from parsmenkf.settings.method import GLOBAL_FILTERS, Method
 from parsmenkf.settings.study import Study
+from parsmenkf.wording import counted
 
 Run = Mapping[str, Any]  # as measure.timed_run returns it
 AGREEMENT = 1e-8  # a larger difference from the smallest run is more than rounding
@@ -79,7 +80,8 @@ def extrapolate(study: Study, runs: Sequence[Run]) -> dict[str, Any]:
         for layout in ("columns", "rows")
     }
     if study.mode == "strong":
-        verdict += f". Columns is fastest on {best['columns']['ranks']}, and rows on {best['rows']['ranks']}"
+        columns = counted(best["columns"]["ranks"], "rank")
+        verdict += f". Columns is at its fastest on {columns}, and rows on {best['rows']['ranks']}"
     where = "between hosts" if source["hosts"] > 1 else "within one host, where a network would be slower"
     text = [
         f"Prediction, not a measurement: {verdict}.",
