@@ -23,6 +23,7 @@ from parsmenkf.jobs.listener import Listener
 from parsmenkf.jobs.output import Output, claim_output
 from parsmenkf.jobs.stopping import StopRequest, listening
 from parsmenkf.parallel.team import Team
+from parsmenkf.wording import counted
 
 _SCORED = ("forecast", "analysis", "free")
 
@@ -49,8 +50,8 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     cycler = Cycler(replace(output, settings=portable), stop, listener, _fixed(plan))
     quantity = _check(plan, output, cycler, forecaster, listener)
     listener.note(
-        f"Run {plan.path}: {plan.size} members, {settings.cycles} cycle{'s' * (settings.cycles != 1)} "
-        f"of {settings.filter} from {settings.start}, on {team.size} rank{'s' * (team.size > 1)}."
+        f"Run {plan.path}: {plan.size} members, {counted(settings.cycles or 0, 'cycle')} "
+        f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
     )
     units = plan.ensemble.catalog.field(quantity).units
     blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)

@@ -19,6 +19,7 @@ from parsmenkf.models.builtin import Model
 from parsmenkf.parallel.machine import ranks_on_host, usable_memory
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
+from parsmenkf.wording import counted
 
 _UNITS = "1"  # both models are nondimensional
 
@@ -42,8 +43,8 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
         twin = Twin(team, experiment, model, settings)
         listener.note(
             f"Twin {preset}: {model.size} values, {len(twin.observed)} observed, {settings.members} members, "
-            f"{settings.cycles} cycle{'s' * (settings.cycles != 1)} of {settings.filter}, "
-            f"on {team.size} rank{'s' * (team.size > 1)}."
+            f"{counted(settings.cycles or 0, 'cycle')} of {settings.filter}, "
+            f"on {counted(team.size, 'rank')}."
         )
         _compile(team, model)
         if cycler.saved:

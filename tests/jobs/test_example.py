@@ -1,11 +1,9 @@
 """The example job, and the pages that are built on it."""
 
 import json
-import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,24 +15,12 @@ from parsmenkf.models.user.table import KEYS
 from tests.support.cycling import edit, run
 from tests.support.files import read_nc
 from tests.support.launch import ENVIRONMENT, ROOT
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.DOTALL | re.MULTILINE
-    )
+from tests.support.pages import blocks, run_shown
 
 
 def test_that_the_tutorial_runs_as_written_and_beats_the_free_run(tmp_path):
-    env = {**ENVIRONMENT, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    said = ""
-    for commands in blocks("tutorial.md", "sh"):
-        done = subprocess.run(
-            ["sh", "-ec", commands], cwd=tmp_path, env=env, text=True, capture_output=True, timeout=600
-        )
-        assert (done.returncode, done.stderr) == (0, ""), commands
-        said += done.stdout
-    assert blocks("tutorial.md", "text")[0] in said
+    said = "".join(run_shown(commands, tmp_path) for commands in blocks("docs/tutorial.md", "sh"))
+    assert blocks("docs/tutorial.md", "text")[0] in said
     out = tmp_path / "sea" / "out"
     summary = json.loads((out / "summary.json").read_text())
     assert summary["rmse"]["analysis"] < summary["rmse"]["free"] / 2.5
@@ -68,5 +54,5 @@ def test_that_the_cycling_page_has_every_key_and_its_snippets_run(tmp_path):
     page = (ROOT / "docs" / "cycling.md").read_text()
     assert [key for key in KEYS if not re.search(rf"^\|[^|]*`{key}`", page, re.MULTILINE)] == []
     script = tmp_path / "snippets.py"
-    script.write_text("\n".join(blocks("cycling.md", "python")))
+    script.write_text("\n".join(blocks("docs/cycling.md", "python")))
     subprocess.run([sys.executable, script], env=ENVIRONMENT, check=True, timeout=120)

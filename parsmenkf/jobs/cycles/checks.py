@@ -1,6 +1,5 @@
 """All that can be refused before the first forecast, so that a typing error does not cost a queue's wait."""
 
-import shlex
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from parsmenkf.jobs.files.matching import find_groups
 from parsmenkf.jobs.listener import Listener
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.parallel.team import Team
+from parsmenkf.wording import command_line
 
 _READING_SECONDS = 60.0  # for looking ahead at observations, which may be years of satellite files
 
@@ -59,7 +59,7 @@ def check_observations(plan: Plan, cycles: range, listener: Listener) -> Observa
         listener.warn(
             f"No usable observation lies between {date_text(since, plan.calendar)} and "
             f"{date_text(until, plan.calendar)}, so these cycles only forecast. Check start and step against "
-            f"the times that this prints: parsmenkf observations --job {shlex.quote(str(plan.path))}"
+            f"the times that this prints: {command_line('observations', '--job', plan.path)}"
         )
     return ObservationTable.blank(0, plan.calendar) if first is None else first
 

@@ -3,18 +3,20 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parsmenkf.errors import InputError
 from parsmenkf.formats.checkpoint import Checkpoint, Files, State
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import stacking, statistics
 from parsmenkf.formats.ensemble.members import Members
 from parsmenkf.formats.ensemble.records import date_text
-from parsmenkf.formats.ensemble.single import Restart
+from parsmenkf.formats.ensemble.single import Restart, record_at
 from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.formats.observations.table import ObservationTable
 from parsmenkf.jobs.cycler import CycleNotMade, Record, analysis_series, resume_flags
@@ -107,10 +109,10 @@ class CycledEnsemble:
         if forecasts is None:
             return None
         self._account(cycle, forecasts)
-        self._compare_dates(cycle, forecasts)
         forecast_ended, table = time.perf_counter(), None
         with self._team.together():
             if self._team.is_root:
+                self._compare_dates(cycle, forecasts)
                 table = self._feed.between(*self._plan.window(cycle))
         self._adopt(forecasts.made, cycle)
         result = self._analyse(cycle, table)
@@ -167,13 +169,20 @@ class CycledEnsemble:
                 self.state.notes["dropped"].append(facts | {"log": str(failure.log)})
 
     def _compare_dates(self, cycle: int, forecasts: Forecasts) -> None:
-        plan = self._plan
-        for file in (files[0] for files in forecasts.made.values()):
-            seconds = file.record.seconds
-            if seconds is not None and abs(seconds - plan.time(cycle)) > (plan.settings.step or 0) / 4:
+        plan, end = self._plan, date_text(self._plan.time(cycle), self._plan.calendar)
+        if plan.model.python:  # the date is ours to set, so one file tells for all
+            path, kept = next(iter(forecasts.made.values()))[0].path, False
+            with suppress(InputError):  # none of its records has that date
+                kept = not plan.lag(record_at(path, plan.time(cycle), plan.calendar), cycle)
+            if not kept:
                 self._warnings.warn(
-                    f"The model dated a forecast {file.record.date}, but the cycle ends at "
-                    f"{date_text(plan.time(cycle), plan.calendar)}. "
+                    f"The members' time cannot be set to {end}, as it is text or a whole number. The job "
+                    f"keeps its own clock, but the dates in {MEMBERS}/ are wrong. Store the time as a float."
+                )
+        for file in (files[0] for files in forecasts.made.values()):
+            if plan.lag(file.record, cycle):
+                self._warnings.warn(
+                    f"The model dated a forecast {file.record.date}, but the cycle ends at {end}. "
                     "Check that it runs from {start} to {end}."
                 )
                 return

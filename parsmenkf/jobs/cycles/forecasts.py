@@ -35,6 +35,21 @@ class Forecasts:
     failures: list[Failure] = field(default_factory=list)
 
 
+@dataclass
+class _Share:
+    """One rank's part of a cycle."""
+
+    cycle: int
+    given: Mapping[int, Restart]
+    waiting: deque[tuple[int, int]]  # a member's number, and its attempt's
+    running: dict[Runner, Attempt] = field(default_factory=dict)
+    found: Forecasts = field(default_factory=Forecasts)
+    # A model that keeps no clock dates all its forecasts too early. Beside one that is dated right, though,
+    # an early one has stopped on the way, as Fortran's STOP does with status 0.
+    early: list[Attempt] = field(default_factory=list)
+    punctual: bool = False  # whether any rank is known to have made one that is dated right
+
+
 class Forecaster:
     def __init__(self, team: Team, plan: Plan, folders: Folders) -> None:
         self._team, self._plan, self._folders = team, plan, folders
@@ -61,18 +76,23 @@ class Forecaster:
         """
         team, numbers = self._team, sorted(given, key=lambda number: number == FREE)
         own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
-        waiting, running = deque((number, 1) for number in own), dict[Runner, Attempt]()
-        found, error, tally = Forecasts(), None, Tally(team)
+        share = _Share(cycle, given, deque((number, 1) for number in own))
+        found, error, tally = share.found, None, Tally(team)
         spare, changed = len(given) - (FREE in given) - self._plan.min_members, time.monotonic()
         while True:
             try:
-                if error is None and self._advance(cycle, given, waiting, running, found):
+                if error is None and self._advance(share):
                     changed = time.monotonic()
             except Exception as caught:  # the other ranks must hear of it in a round
                 error = caught
             lost = sum(failure.final and failure.number != FREE for failure in found.failures)
-            if sums := tally.poll([len(waiting) + len(running), lost, error is not None, stopping()]):
-                busy, lost, broken, stop = sums
+            busy = len(share.waiting) + len(share.running)
+            if sums := tally.poll(
+                [busy, lost, error is not None, stopping(), len(share.early), share.punctual]
+            ):
+                busy, lost, broken, stop, early, punctual = sums
+                share.punctual |= bool(punctual)
+                busy += early if punctual else 0
                 if not busy or lost > spare or broken or stop:
                     break
             time.sleep(min(_SHORTEST_NAP + (time.monotonic() - changed) / 20, _LONGEST_NAP))
@@ -81,41 +101,43 @@ class Forecaster:
                 self.close()
             if error is not None:
                 raise error
-        shares = team.allgather(found)
-        failures = sorted(
-            (f for share in shares for f in share.failures), key=lambda f: (f.number, f.attempt)
-        )
+        parts = team.allgather(found)
+        failures = sorted((f for part in parts for f in part.failures), key=lambda f: (f.number, f.attempt))
         # The signal that stops a job may also have ended its models, which is no fault of theirs.
         if team.any(stopping()) and (busy or failures):
             return None
-        return Forecasts({number: made for share in shares for number, made in share.made.items()}, failures)
+        return Forecasts({number: made for part in parts for number, made in part.made.items()}, failures)
 
-    def _advance(
-        self,
-        cycle: int,
-        given: Mapping[int, Restart],
-        waiting: deque[tuple[int, int]],
-        running: dict[Runner, Attempt],
-        found: Forecasts,
-    ) -> bool:
+    def _advance(self, share: _Share) -> bool:
         """Collect the forecasts that have ended and start others. Tell whether there were any."""
         changed = False
+        while share.punctual and share.early:
+            attempt, changed = share.early.pop(), True
+            date = share.found.made.pop(attempt.number)[0].record.date
+            self._fail(share, attempt, f"its output is dated {date}, before the end that others reached")
         for runner in self._runners:
-            if runner in running and (fault := runner.poll()) is not None:
-                attempt, changed = running.pop(runner), True
+            if runner in share.running and (fault := runner.poll()) is not None:
+                attempt, changed = share.running.pop(runner), True
                 result = fault or attempt.result(self._inspector)
                 if isinstance(result, str):
-                    log = self._folders.keep_log(cycle, attempt.name, attempt.folder / LOG, result)
-                    final = attempt.count > self._plan.model.retries
-                    found.failures.append(Failure(attempt.number, attempt.count, result, log, final))
-                    waiting.extendleft([] if final else [(attempt.number, attempt.count + 1)])
+                    self._fail(share, attempt, result)
                 else:
-                    found.made[attempt.number] = result
-            if runner not in running and waiting:
-                number, count = waiting[0]
-                attempt = Attempt(self._plan, cycle, number, count, given[number], self._folders.of(cycle))
+                    share.found.made[attempt.number] = result
+                    share.punctual |= self._plan.lag(result[0].record, share.cycle) == 0
+                    if self._plan.stopped_short(result[0].record, share.cycle):
+                        share.early.append(attempt)
+            if runner not in share.running and share.waiting:
+                (number, count), parent = share.waiting[0], self._folders.of(share.cycle)
+                attempt = Attempt(self._plan, share.cycle, number, count, share.given[number], parent)
                 attempt.prepare(self._inspector)
                 runner.start(attempt.folder, attempt.known)
-                running[runner], changed = attempt, True
-                waiting.popleft()
+                share.running[runner], changed = attempt, True
+                share.waiting.popleft()
         return changed
+
+    def _fail(self, share: _Share, attempt: Attempt, reason: str) -> None:
+        log = self._folders.keep_log(share.cycle, attempt.name, attempt.folder / LOG, reason)
+        final = attempt.count > self._plan.model.retries
+        share.found.failures.append(Failure(attempt.number, attempt.count, reason, log, final))
+        if not final:
+            share.waiting.appendleft((attempt.number, attempt.count + 1))

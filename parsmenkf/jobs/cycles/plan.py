@@ -23,6 +23,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
 FREE = 0  # the free run's number. The members count from 1.
+_SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
 _NEEDED = {"step": 'step = "6h", the time between analyses', "cycles": "cycles = 10, the number of analyses"}
 
 
@@ -60,6 +61,17 @@ class Plan:
     def window(self, cycle: int) -> tuple[float, float]:
         """One formula gives a window's end and the next one's start, so no time falls between them."""
         return self.time(cycle - 0.5), self.time(cycle + 0.5)
+
+    def lag(self, record: Record, cycle: int) -> float | None:
+        """Return the steps by which a file's date falls short of a cycle's end, or None if it has no date."""
+        if record.seconds is None:
+            return None
+        steps = (self.time(cycle) - record.seconds) / (self.settings.step or 1)
+        return steps if abs(steps) > _SAME_DATE else 0.0
+
+    def stopped_short(self, record: Record, cycle: int) -> bool:
+        """Tell whether a forecast is dated within its cycle, but before the end."""
+        return 0 < (self.lag(record, cycle) or 0) <= 1 + _SAME_DATE
 
     def truth(self, cycle: int) -> Path:
         name = fill(self.settings.truth or "", {"time": Moment(self.time(cycle), self.calendar)}, "truth")

@@ -15,8 +15,6 @@ from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.jobs.cycles.plan import Plan
 from parsmenkf.kernels.arrays import Array
 
-_SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
-
 
 def scored_field(plan: Plan, candidates: Sequence[str]) -> str:
     """Return the first of the candidates that the truth holds."""
@@ -74,7 +72,7 @@ def _truth_files(plan: Plan, cycle: int) -> Restart:
         if record.seconds is None:
             sound = not record.several and path not in (plan.truth(cycle - 1), plan.truth(cycle + 1))
         else:
-            sound = abs(record.seconds - seconds) <= _SAME_DATE * (plan.settings.step or 0)
+            sound = plan.lag(record, cycle) == 0
         if sound:
             return tuple(replace(file, path=path, record=record) for file in plan.initial(1))
         problem = f"{path} has no record at {date_text(seconds, plan.calendar)}"

@@ -1,12 +1,14 @@
 """Members as real models keep them: several files, land, packing, records and calendars."""
 
+import json
+
 import netCDF4
 import numpy as np
 import pytest
 
 from parsmenkf.errors import RunError
-from tests.support.cycling import run
-from tests.support.files import N_MEMBERS, lon_lat, random_members, read_nc, write_members, write_nc
+from tests.support.cycling import edit, run
+from tests.support.files import N_MEMBERS, lon_lat, on_root, random_members, read_nc, write_members, write_nc
 
 PRIOR = random_members()
 
@@ -55,6 +57,37 @@ def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
     np.testing.assert_allclose(result.members()[:, 0], PRIOR + 29 + 30)
     assert result.members("time").tolist() == [[59]] * N_MEMBERS
     assert result.summary["time"] == "2024-02-30T00:00:00"
+
+
+@pytest.mark.parametrize(("step", "warned"), [("1d", False), ("6h", True)])
+def test_that_a_clock_of_whole_days_is_warned_of_if_it_cannot_hold_the_date(tmp_path, step, warned):
+    clock = ("time", np.array([0]), {"units": "days since 2024-01-01"})  # as xarray writes it
+    write_members(tmp_path, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
+    result = run(function_job(tmp_path, "return fields", top=f'step = "{step}"'), cycles=1)
+    assert any("time cannot be set to" in warning for warning in result.warnings) == warned
+
+
+def test_that_a_forecast_which_stopped_short_with_status_0_has_failed_unless_all_do(team, mpi_tmp_path):
+    def write():
+        for name, day in (("prior", 0), ("ended", 1)):
+            clock = ("time", [float(day)], {"units": "days since 2024-01-01"})
+            for k in range(N_MEMBERS):
+                field = ("time lat lon", PRIOR[k : k + 1] + day)
+                write_nc(mpi_tmp_path / name / f"mem{k + 1}.nc", {**lon_lat(), "time": clock, "t": field})
+        script = 'case $1 in $STUCK) cp input.nc output.nc;; *) cp "$2" output.nc;; esac'
+        words = ["sh", "-c", script, "-", "{member}-{attempt}", "{job_dir}/ended/mem{member}.nc"]
+        job = write_job(mpi_tmp_path, f'command = {json.dumps(words)}\nenv.STUCK = "1-1"')
+        edit(job, "retries = 0", "")
+        return job
+
+    job = on_root(team, write)
+    result = run(job, team, cycles=1)
+    np.testing.assert_array_equal(result.members()[:, 0], PRIOR + 1)
+    assert "mem1 failed: its output is dated 2024-01-01T00:00:00" in result.warnings[-1]
+    on_root(team, lambda: edit(job, '"1-1"', '"*"'))
+    result = run(job, team, "all", cycles=1)
+    assert result.series["failed_forecasts"].tolist() == [0]
+    assert not team.is_root or "Check that it runs from {start} to {end}" in result.warnings[-1]
 
 
 def test_that_the_latest_of_records_with_no_dates_is_the_state(tmp_path):
