@@ -122,7 +122,7 @@ def test_that_merging_refuses_another_problem_and_its_own_input_as_output(second
     scaling(f"{SMALL} --ranks 1 --out a")
     scaling(f"{SMALL} --ranks 2 --out b --members 3")
 
-    with pytest.raises(InputError, match="b has members 3, but a has 2"):
+    with pytest.raises(InputError, match="b has members 3, but a has members 2"):
         scaling("--merge a b")
     with pytest.raises(InputError, match="inputs are never modified"):
         scaling("--merge a --out a --overwrite")
