@@ -23,6 +23,12 @@ def shared_data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def unflushed(monkeypatch):
+    """Flushing guards against a power cut, which no test can see, and a cycle waits for it many times."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
 @pytest.fixture
 def cli(tmp_path):
     return partial(run_python, "-m", "parsmenkf", cwd=tmp_path)

@@ -85,6 +85,10 @@ def set_clock(file: MemberFile, seconds: float) -> None:
                 with suppress(ValueError):  # its units are no date's
                     units = netcdf.text_attribute(clock, "units")
                     number = cftime.date2num(cftime.num2date(seconds, EPOCH, calendar), units, calendar)
+                    if clock.dtype.kind != "f" and not (
+                        number % 1 == 0 and number < np.iinfo(clock.dtype).max
+                    ):
+                        clock.units, number = f"seconds since {date_text(seconds, calendar)}", 0
                     clock.set_auto_scale(True)
                     clock[tuple(index[dim] for dim in clock.dimensions) or ...] = number
 

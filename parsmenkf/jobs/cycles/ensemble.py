@@ -176,8 +176,8 @@ class CycledEnsemble:
                 kept = not plan.lag(record_at(path, plan.time(cycle), plan.calendar), cycle)
             if not kept:
                 self._warnings.warn(
-                    f"The members' time cannot be set to {end}, as it is text or a whole number. The job "
-                    f"keeps its own clock, but the dates in {MEMBERS}/ are wrong. Store the time as a float."
+                    f"The members' time cannot be set to {end}, as it is text or has no date. The job "
+                    f"keeps its own clock, but the dates in {MEMBERS}/ are wrong. Store a number with CF units."
                 )
         for file in (files[0] for files in forecasts.made.values()):
             if plan.lag(file.record, cycle):

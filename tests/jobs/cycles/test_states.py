@@ -59,12 +59,14 @@ def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
     assert result.summary["time"] == "2024-02-30T00:00:00"
 
 
-@pytest.mark.parametrize(("step", "warned"), [("1d", False), ("6h", True)])
-def test_that_a_clock_of_whole_days_is_warned_of_if_it_cannot_hold_the_date(tmp_path, step, warned):
+@pytest.mark.parametrize(("step", "date"), [("1d", "2024-01-04T00:00:00"), ("6h", "2024-01-01T18:00:00")])
+def test_that_a_clock_of_whole_days_gets_the_right_date(tmp_path, step, date):
     clock = ("time", np.array([0]), {"units": "days since 2024-01-01"})  # as xarray writes it
     write_members(tmp_path, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
-    result = run(function_job(tmp_path, "return fields", top=f'step = "{step}"'), cycles=1)
-    assert any("time cannot be set to" in warning for warning in result.warnings) == warned
+    result = run(function_job(tmp_path, "return fields", top=f'step = "{step}"'), cycles=3)
+    assert not any("time cannot be set to" in warning for warning in result.warnings)
+    with netCDF4.Dataset(result.folder / "members" / "mem1.nc") as file:
+        assert netCDF4.num2date(file["time"][0], file["time"].units).isoformat() == date
 
 
 def test_that_a_forecast_which_stopped_short_with_status_0_has_failed_unless_all_do(team, mpi_tmp_path):
