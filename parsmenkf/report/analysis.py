@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats.ensemble.planes import Plane, analysed_names, read_planes
+from parsmenkf.formats.ensemble.comparison import latest_comparison
+from parsmenkf.formats.ensemble.planes import Plane, analysed_names, read_compared, read_planes
 from parsmenkf.formats.observations.departures import Departures, read_departures
 from parsmenkf.report.canvas import time_section
 from parsmenkf.report.fit import (
@@ -20,7 +21,7 @@ from parsmenkf.report.fit import (
     rejected_section,
 )
 from parsmenkf.report.health import innovation_finding
-from parsmenkf.report.maps import map_section
+from parsmenkf.report.maps import map_section, truth_section
 from parsmenkf.report.page import Finding, Page, Section, Table, number
 from parsmenkf.wording import counted
 
@@ -121,8 +122,11 @@ def latest_fields(folder: Path, finished: bool) -> list[Section]:
     """Return the maps of a cycling run's latest analysis."""
     try:
         planes = list(read_planes(folder, analysed_names(folder)[:MOST_FIGURES]))
+        latest = latest_comparison(folder)
+        compared = [(read_compared(latest[1]), latest[0])] if latest else []
     except InputError:
         if finished:
             raise
         return []  # the job has not written the file yet, or is replacing it
-    return list(field_sections(planes, None))
+    truths = [truth_section(plane, cycle) for plane, cycle in compared if plane.directions]
+    return [*truths, *field_sections(planes, None)]

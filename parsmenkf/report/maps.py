@@ -17,6 +17,7 @@ from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
 from parsmenkf.report.page import Section
 from parsmenkf.wording import counted
 
+Views = list[tuple[str, Array, dict[str, Any]]]  # four panels' titles, fields and colour scales
 Painter = Callable[[Axes, Array, dict[str, Any]], Any]  # draws a field on a colour scale
 
 MOST_MARKS = 1000
@@ -26,7 +27,7 @@ _FEW_MARKS, _FEW_POINTS, _PIXELS = 150, 300, (480, 300)
 def map_section(plane: Plane, departures: Departures | None, name: str) -> Section:
     plane = _without_seam(plane)
     marks, total, whose = _marks(plane, departures) if departures else ([], 0, "")
-    figure = (_maps if len(plane.directions) == 2 else _lines)(plane, marks)
+    figure = _maps(plane, _change(plane), marks) if len(plane.directions) == 2 else _lines(plane, marks)
     words = [f"At {plane.layer}, where the analysis changed most."] if plane.layer else []
     words.append("The increment is the analysis mean minus the prior mean.")
     if marks:
@@ -42,6 +43,32 @@ def map_section(plane: Plane, departures: Departures | None, name: str) -> Secti
         name,
         png(figure),
     )
+
+
+def truth_section(plane: Plane, cycle: int) -> Section:
+    plane, mean = _without_seam(plane), plane.fields["mean"]
+    named = {
+        "truth": plane.fields["truth"],
+        "analysis mean": mean,
+        "free run": plane.fields.get("free", np.nan),
+    }
+    fields = {title: np.where(np.isnan(mean), np.nan, values) for title, values in named.items()}
+    if len(plane.directions) == 2:
+        scale, error = canvas.over_range(*fields.values()), mean - fields["truth"]
+        views = [(title, values, scale) for title, values in fields.items()]
+        figure = _maps(plane, [*views, ("analysis - truth", error, canvas.about_zero(error))], [])
+    else:
+        (along,) = plane.directions
+        figure, ((axes,),), order = *panels(1, 1, 3.2), np.argsort(along.values)
+        for (title, values), colour in zip(fields.items(), ("black", BLUE, GREY), strict=True):
+            axes.plot(along.values[order], values[order], color=colour, label=title)
+        axes.set(xlabel=label(along.name, along.units), ylabel=label(plane.name, plane.units))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    free = "has seen no observation" if "free" in plane.fields else "was lost"
+    caption = (
+        f"The state after cycle {cycle:,}{f', at {plane.layer}' * bool(plane.layer)}. The free run {free}."
+    )
+    return Section("Truth and analysis", caption, "state", png(figure))
 
 
 def thinned(rows: Indices, most: int = MOST_MARKS) -> Indices:
@@ -122,22 +149,26 @@ def _lines(plane: Plane, marks: list[Array]) -> Figure:
     return figure
 
 
-def _maps(plane: Plane, marks: list[Array]) -> Figure:
-    (x, y), fields = plane.directions, plane.fields
+def _change(plane: Plane) -> Views:
+    fields = plane.fields
     spreads = canvas.from_zero(fields["prior_spread"], fields["spread"])
-    views = {
-        "mean": ("analysis mean", canvas.over_range(fields["mean"])),
-        "increment": ("increment", canvas.about_zero(fields["increment"])),
-        "prior_spread": ("spread before", spreads),
-        "spread": ("spread after", spreads),
-    }
+    return [
+        ("analysis mean", fields["mean"], canvas.over_range(fields["mean"])),
+        ("increment", fields["increment"], canvas.about_zero(fields["increment"])),
+        ("spread before", fields["prior_spread"], spreads),
+        ("spread after", fields["spread"], spreads),
+    ]
+
+
+def _maps(plane: Plane, views: Views, marks: list[Array]) -> Figure:
+    x, y = plane.directions
     figure, grid = panels(2, 2, 1.1 + 7.4 * _shape(x, y), sharex=True, sharey=True)
     paint = _painter(x, y)
-    for axes, (kind, (title, scale)) in zip(grid.flat, views.items(), strict=True):
-        image = paint(axes, fields[kind], scale)
+    for axes, (title, values, scale) in zip(grid.flat, views, strict=True):
+        image = paint(axes, values, scale)
         figure.colorbar(image, label=label(plane.name, plane.units), pad=0.02)
-        if marks and kind != "mean":
-            _mark(axes, marks, "black" if kind == "increment" else "white")
+        if marks and title != "analysis mean":
+            _mark(axes, marks, "black" if title == "increment" else "white")
         axes.set(title=title, xlabel=label(x.name, x.units), ylabel=label(y.name, y.units))
         axes.label_outer()
     grid[0, 0].yaxis.set_inverted(y.downward)

@@ -2,11 +2,13 @@ import base64
 import json
 from html.parser import HTMLParser
 
+import netCDF4
 import numpy as np
 import pytest
 
 from parsmenkf.errors import InputError, RunError
-from parsmenkf.formats.ensemble.planes import read_planes
+from parsmenkf.formats.ensemble.comparison import write_comparison
+from parsmenkf.formats.ensemble.planes import read_compared, read_planes
 from parsmenkf.formats.history import History, write_history
 from parsmenkf.formats.observations.departures import read_departures
 from parsmenkf.jobs.analyze import run_analyze
@@ -92,7 +94,7 @@ def test_that_a_running_job_is_reported_as_far_as_it_is(tmp_path):
     assert f"The analysis error is {rmse:.3g}," in text
 
 
-def test_that_the_example_run_gets_its_scores_and_its_latest_maps(tmp_path):
+def test_that_the_example_run_gets_its_scores_and_its_latest_maps(tmp_path, drawn):
     write_example(tmp_path / "example", Listener())
     flags = {"cycles": 1, "out": str(tmp_path / "out")}
     folder = run_cycling(Team(), tmp_path / "example/job.toml", flags, Listener())
@@ -101,6 +103,23 @@ def test_that_the_example_run_gets_its_scores_and_its_latest_maps(tmp_path):
     rmse = json.loads((folder / "summary.json").read_text())["rmse"]["analysis"]
     assert f"The analysis error is {rmse:.3g}," in text
     assert "Latest analysis of sst" in text
+    panels = {axes.get_title(): axes.collections[0].get_array() for axes in drawn[0].axes[:4]}
+    with netCDF4.Dataset(tmp_path / "example/truth.nc") as dataset:
+        truth = dataset["sst"][1]  # the start, and then a record a day
+    np.testing.assert_array_equal(panels["truth"].filled(np.nan), truth.filled(np.nan))
+    assert np.sqrt(np.mean(panels["analysis - truth"] ** 2)) == pytest.approx(rmse)
+    free = json.loads((folder / "summary.json").read_text())["rmse"]["free"]
+    assert np.sqrt(np.mean((panels["free run"] - truth) ** 2)) == pytest.approx(free)
+
+
+def test_that_a_truth_along_one_axis_is_drawn_without_its_lost_free_run(tmp_path, drawn):
+    prior, truth = random_members(3), np.array([4.0, 5, 6])
+    members = write_members(tmp_path, lambda k: {**DEPTH, "t": ("depth", prior[k])})
+    folder = analyze(tmp_path, ensemble=members, obs=write_obs(tmp_path, [(5, 1)], "level")).folder
+    write_comparison(folder, "t", ["depth"], {"truth": truth})
+
+    assert "was lost" in maps.truth_section(read_compared(folder), 1).caption
+    assert drawn[0].axes[0].lines[0].get_xydata().tolist() == [[5, 4], [20, 5], [90, 6]]
 
 
 def test_that_a_running_job_with_no_truth_shows_each_variables_spread(tmp_path):

@@ -1,7 +1,7 @@
 """statistics.nc read for pictures: each variable as a line, a plane or a cloud of points."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import conventions, netcdf
-from parsmenkf.formats.ensemble import statistics
+from parsmenkf.formats.ensemble import comparison, statistics
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.kernels.arrays import Array
 
@@ -49,16 +49,29 @@ def analysed_names(folder: Path) -> list[str]:
 def read_planes(folder: Path, names: Sequence[str]) -> Iterator[Plane]:
     path = folder / statistics.NAME
     with netcdf.open_dataset(path) as dataset:
-        if (found := int(netcdf.attributes(dataset).get("format", 0))) > statistics.FORMAT:
-            raise InputError(f"{path} has format {found}, from a newer parsmenkf. Upgrade to read it.")
+        _check_format(path, dataset, statistics.FORMAT)
         for name in names:
             if f"{name}_mean" not in dataset.variables:
                 raise InputError(f"{path} lacks {name}_mean, so it is not this job's. Run the job again.")
-            yield _plane(dataset, name)
+            yield _plane(dataset, name, {})
 
 
-def _plane(dataset: Dataset, name: str) -> Plane:
-    variables = {kind: dataset[f"{name}_{kind}"] for kind in ("mean", "increment", "spread")}
+def read_compared(folder: Path) -> Plane:
+    """Return the plane of the scored variable, with the fields truth and, unless it was lost, free."""
+    path = folder / comparison.NAME
+    with netcdf.open_dataset(path) as compared, netcdf.open_dataset(folder / statistics.NAME) as dataset:
+        _check_format(path, compared, comparison.FORMAT)
+        more = {name.rpartition("_")[2]: variable for name, variable in compared.variables.items()}
+        return _plane(dataset, str(netcdf.attributes(compared)["variable"]), more)
+
+
+def _check_format(path: Path, dataset: Dataset, known: int) -> None:
+    if (found := int(netcdf.attributes(dataset).get("format", 0))) > known:
+        raise InputError(f"{path} has format {found}, from a newer parsmenkf. Upgrade to read it.")
+
+
+def _plane(dataset: Dataset, name: str, more: Mapping[str, Variable]) -> Plane:
+    variables = {kind: dataset[f"{name}_{kind}"] for kind in ("mean", "increment", "spread")} | dict(more)
     renamed = dataset.variables.get(f"{name}_prior_spread_")  # beside a variable called NAME_prior
     variables["prior_spread"] = dataset[f"{name}_prior_spread"] if renamed is None else renamed
     first = variables["mean"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import single, statistics
+from parsmenkf.formats.ensemble import comparison, single, statistics
 from parsmenkf.formats.ensemble.fields import Field
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart
@@ -45,10 +45,13 @@ def start_free_run(plan: Plan, members: Sequence[Restart], folder: Path) -> Rest
 
 
 def errors(plan: Plan, field: Field, cycle: int, analysis: Path, free: Restart | None) -> dict[str, float]:
-    """Return the rms errors, over the cells that both the truth and the analysis have."""
+    """Return the rms errors, over the cells that both the truth and the analysis have. Keep the fields."""
     truth = single.read_field(_truth_files(plan, cycle), field)
     with netcdf.open_dataset(analysis / statistics.NAME) as dataset:
         mean, increment = (netcdf.read_values(dataset[f"{field.name}_{k}"]) for k in ("mean", "increment"))
+        dims = dataset[f"{field.name}_mean"].dimensions
+    fields = {"truth": truth} | ({} if free is None else {"free": single.read_field(free, field)})
+    comparison.write_comparison(analysis, field.name, dims, fields)
     cells = np.isfinite(truth) & np.isfinite(mean)
 
     def rms(estimate: Array) -> float:
@@ -57,7 +60,7 @@ def errors(plan: Plan, field: Field, cycle: int, analysis: Path, free: Restart |
     return {
         "rmse_forecast": rms(mean - increment),
         "rmse_analysis": rms(mean),
-        "rmse_free": np.nan if free is None else rms(single.read_field(free, field)),
+        "rmse_free": np.nan if free is None else rms(fields["free"]),
     }
 
 
