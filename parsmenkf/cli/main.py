@@ -1,6 +1,7 @@
 """The program: parse the flags, start the ranks, run one job, and turn failures into one message."""
 
 import io
+import logging
 import sys
 import time
 import traceback
@@ -25,6 +26,9 @@ def main(words: Sequence[str] | None = None) -> int:
             arguments, flags = parse(sys.argv[1:] if words is None else words)
         if arguments.command in ON_ALL_RANKS:
             fit_threads()
+            if first:
+                logging.getLogger("parsmenkf").setLevel(logging.INFO)
+                logging.getLogger("parsmenkf").handlers = [logging.StreamHandler(sys.stdout)]
             if arguments.command == "doctor":  # what it can say before MPI starts, which may fail
                 from parsmenkf.jobs.doctor import describe_mpi
 

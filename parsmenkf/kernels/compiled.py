@@ -1,5 +1,6 @@
 """Our way to compile a loop. Importing this module imports numba, so do it only where it pays."""
 
+import logging
 import os
 import stat
 import tempfile
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,6 +18,25 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 # The first compiled call would do this, and the ranks make that call one after the other.
 cpu_target.target_context.refresh()
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Explains the pause of a first use, once. Only the command line shows this log."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("parsmenkf."):
+            self.given = True
+            logging.getLogger("parsmenkf").info(
+                "Compiling for this machine, once. It takes up to half a minute."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def compiled(function: Function) -> Function:

@@ -28,10 +28,10 @@ _REASONS = {
     table.DUPLICATE: "It repeats an earlier observation.",
     table.NO_SUCH_DATE: "The model's calendar lacks its date.",
     table.OUTSIDE_WINDOW: "Its time is outside the window.",
-    "outside grid": "It is beyond the grid or its levels. Check the order and the units of the coordinates.",
-    "on land": "Its nearest cell is masked or missing, or it is below the sea floor.",
-    "no prediction": "Some member has no finite prediction of it.",
-    "outlier": "It is further from the prior than --outlier allows. If many are, the prior may be at fault.",
+    table.OUTSIDE_GRID: "It is beyond the grid or its levels. Check the coordinates' order and units.",
+    table.ON_LAND: "Its nearest cell is masked or missing, or it is below the sea floor.",
+    table.NO_PREDICTION: "Some member has no finite prediction of it.",
+    table.OUTLIER: "It is further from the prior than --outlier allows. If many are, suspect the prior.",
 }
 
 

@@ -10,3 +10,11 @@ def test_that_compiled_code_is_kept_even_if_no_usual_folder_can_be_written(tmp_p
     env = {"XDG_CACHE_HOME": str(tmp_path / "__pycache__"), "TMPDIR": str(tmp_path / "temporary")}
     code = "from loop import double; print(double(4), sum(double.stats.cache_hits.values()))"
     assert [run_python("-c", code, cwd=tmp_path, env=env).stdout for _ in range(2)] == ["8 0\n", "8 1\n"]
+
+
+def test_that_the_program_says_when_it_compiles_and_only_then(cli, tmp_path):
+    env, words = (
+        {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+        ("twin", "lorenz96", "--cycles", "2", "--filter", "eakf"),
+    )
+    assert [cli(*words, ranks=2, env=env).stdout.count("Compiling") for _ in range(2)] == [1, 0]

@@ -22,6 +22,10 @@ BAD_ERROR = "bad error"
 DUPLICATE = "duplicate"
 NO_SUCH_DATE = "date not in calendar"
 OUTSIDE_WINDOW = "outside window"
+OUTSIDE_GRID = "outside grid"
+ON_LAND = "on land"
+NO_PREDICTION = "no prediction"
+OUTLIER = "outlier"
 READERS_REASONS = (MISSING_VALUE, MISSING_POSITION, NOT_SELECTED, QUALITY, BAD_ERROR, DUPLICATE, NO_SUCH_DATE)
 
 LEVEL_KINDS = ("pressure", "height", "depth", "surface", "model level", "scale height")

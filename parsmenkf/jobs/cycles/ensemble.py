@@ -177,7 +177,7 @@ class CycledEnsemble:
             if not kept:
                 self._warnings.warn(
                     f"The members' time cannot be set to {end}, as it is text or has no date. The job "
-                    f"keeps its own clock, but the dates in {MEMBERS}/ are wrong. Store a number with CF units."
+                    f"keeps its own clock, but the dates in {MEMBERS}/ are wrong. Store it with CF units."
                 )
         for file in (files[0] for files in forecasts.made.values()):
             if plan.lag(file.record, cycle):

@@ -19,11 +19,10 @@ from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.ensemble.loading import load
 from parsmenkf.formats.ensemble.saving import Analysis, save
 from parsmenkf.formats.ensemble.statistics import Statistics, statistics_file
-from parsmenkf.formats.observations.table import ObservationTable
+from parsmenkf.formats.observations.table import OUTLIER, ObservationTable
 from parsmenkf.formats.scratch import ScratchStore
 from parsmenkf.jobs.files.ensemble import FileEnsemble
 from parsmenkf.jobs.files.limits import ByField, RowBounds
-from parsmenkf.jobs.files.matching import OUTLIER
 from parsmenkf.jobs.files.memory import estimate_need, member_store
 from parsmenkf.jobs.files.observer import Observer
 from parsmenkf.jobs.listener import Listener

@@ -11,17 +11,13 @@ from parsmenkf.formats import units
 from parsmenkf.formats.ensemble.catalog import Catalog
 from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.observations.names import map_to_state
-from parsmenkf.formats.observations.table import ObservationTable
+from parsmenkf.formats.observations.table import NO_PREDICTION, ON_LAND, OUTSIDE_GRID, ObservationTable
 from parsmenkf.jobs.files.levels import USE_PREDICTED, level_stencil, own_levels
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, Mask, pieces
 from parsmenkf.observing.curvilinear import Curvilinear
 from parsmenkf.observing.scattered import Scattered
 from parsmenkf.observing.stencils import Stencil
 
-OUTSIDE_GRID = "outside grid"
-ON_LAND = "on land"
-NO_PREDICTION = "no prediction"
-OUTLIER = "outlier"
 _MOST_TURN = 1.0  # degrees between a grid's axis and east that still need no rotation
 
 
