@@ -5,6 +5,7 @@ import fcntl
 import math
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -202,6 +203,15 @@ def read_texts(variable: Variable) -> list[str]:
 
 def write_raw(variable: Variable, index: tuple[slice, ...], raw: NDArray[Any]) -> None:
     """Store numbers in a box as they are."""
+    _put(variable, index, raw)
+    if variable.endian() not in ("native", sys.byteorder):
+        # netCDF-C before 4.10 scrambles the bytes that it writes to such a variable of a reopened file.
+        wanted = np.asarray(raw, variable.dtype.newbyteorder("="))
+        if read_raw(variable, index or ...).tobytes() != wanted.tobytes():
+            _put(variable, index, wanted.byteswap())
+
+
+def _put(variable: Variable, index: tuple[slice, ...], raw: NDArray[Any]) -> None:
     if "least_significant_digit" in variable.ncattrs():  # assignment would round them, fill values included
         starts, counts = [part.start for part in index], [part.stop - part.start for part in index]
         variable._put(np.ascontiguousarray(raw), starts or [0], counts or [1], [1] * (len(index) or 1))

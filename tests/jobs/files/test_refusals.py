@@ -285,7 +285,7 @@ def test_that_one_ranks_bad_file_ends_the_command_with_one_message(tmp_path, cli
     flags = CASES["infinite"][0](tmp_path)
     done = cli("analyze", "--ensemble", flags["ensemble"], "--obs", flags["obs"], ranks=2)
     assert done.returncode == 2
-    assert len(done.stderr.splitlines()) == 1
+    assert len(done.stderr.partition("-" * 40)[0].splitlines()) == 1  # Open MPI adds a banner of its own
     assert "mem4.nc: t is infinite" in done.stderr
 
 
