@@ -28,7 +28,7 @@ from parsmenkf.solvers.problem import Columns, Problem, Solution
 from parsmenkf.solvers.rows import compress
 from parsmenkf.solvers.sweep import deal_innovations
 
-DRAW_COST = 100  # a normal draw takes as long as about this many levels take for one entry of a column
+DRAW_COST = 60  # a normal draw takes as long as about this many levels take for one entry of a column
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from parsmenkf.kernels.arrays import Array, pieces
 
 Poll = Callable[[], object]  # called between pieces of work, to let messages move
 
-_CHUNK_VALUES = 2**18
+_CHUNK_VALUES = 2**17
 # Pivots come straight from the Gram matrix only while no column loses more than this factor of its squared
 # norm by cancellation. They are then orthogonal to this many rounding errors.
 _GROWTH_LIMIT = 64

@@ -13,7 +13,7 @@ import numpy as np
 
 from parsmenkf.errors import RunError
 from parsmenkf.kernels.anomalies import centre, variance
-from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Mask, count
+from parsmenkf.kernels.arrays import Array, Mask, count
 from parsmenkf.kernels.covariance import Covariance, concatenate, whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, ByRow, Spread
@@ -76,27 +76,25 @@ class Observed:
         size = predicted.n_members
         v = Columns.empty(predicted.team.rank, predicted.members, predicted.n_rows, size)
         tops = v.tops
-        parts = whole_blocks(self.covariance, max(2 * CACHE_VALUES // max(len(tops), 1), 256))
-        # The mean is removed twice: the first time leaves its own rounding error, which is not small
-        # against the spread when the mean is large.
-        mean, sums = np.zeros(v.height), np.zeros((2, v.height))
+        own, parts = len(tops), whole_blocks(self.covariance, max(SLAB_VALUES // max(len(tops), 1), 256))
+        # A rank works on differences from its first member, and the mean is kept in two parts, since the
+        # rounding of a large mean is not small against the spread.
+        origin, total, square = np.zeros((3, v.height))
 
         def load(rows: slice) -> None:
-            tops[:, rows] = predicted.local[rows].T
-            tops[:, rows].sum(axis=0, out=mean[rows])
-
-        def shift(rows: slice) -> None:
-            block = tops[:, rows]
-            block -= mean[rows]
-            sums[:, rows] = block.sum(axis=0), np.einsum("ij,ij->j", block, block)
+            block, members = tops[:, rows], predicted.local[rows].T
+            origin[rows] = members[0]
+            np.subtract(members, origin[rows], out=block)
+            total[rows], square[rows] = block.sum(axis=0), np.einsum("ij,ij->j", block, block)
 
         def whiten(rows: slice) -> None:
-            tops[:, rows] -= residue[rows]
+            tops[:, rows] += origin[rows] - residue[rows]
             self.screened.part(rows).whiten(tops[:, rows], self._scale)
 
-        spread_over_threads(load, parts)
-        mean = predicted.sum_over_members(mean) / size
-        spread_over_threads(shift, parts)
+        spread_over_threads(load, parts if own else [])
+        mean = predicted.sum_over_members(own * origin) / size
+        origin -= mean
+        sums = np.stack([total + own * origin, square + origin * (2 * total + own * origin)])
         residue, square = predicted.sum_over_members(sums) / size
         self.mean, self.innovation = mean + residue, self.values - mean - residue
         self.variance = np.maximum(square - residue**2, 0) * size * self._scale**2

@@ -101,12 +101,22 @@ class ByMember(Spread):
 
     def put(self, round_: Round, slab: Array) -> None:
         sends = [slab[:, members] for members in self.members.slices]
-        parts = [np.empty((count(rows), len(self.own_members))) for rows in round_]
+        places = [self._view(rows) for rows in round_]
+        parts = [
+            np.empty((count(rows), len(self.own_members))) if place is None else place
+            for rows, place in zip(round_, places, strict=True)
+        ]
         self.team.exchange(sends, parts)
         parts[self.team.rank] = sends[self.team.rank]
-        for rows, part in zip(round_, parts, strict=True):
-            if part.size:
+        for rows, part, place in zip(round_, parts, places, strict=True):
+            if part.size and part is not place:
                 self.store[rows] = part
+
+    def _view(self, rows: Rows) -> Array | None:
+        """Return the rows themselves, if a message can land in them."""
+        local = self.local
+        direct = isinstance(local, np.ndarray) and local.dtype == np.float64 and local.flags.c_contiguous
+        return local[rows] if direct and isinstance(rows, slice) else None
 
     def by_member(self) -> "ByMember":
         return self

@@ -18,7 +18,7 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Pending, Team
 from parsmenkf.solvers.problem import PANEL, Problem, Solution
 
-_AHEAD_VALUES = 2**20  # a rank listens for this many numbers ahead, and always for the next panel
+_AHEAD_VALUES = 2**20  # a rank listens for this many numbers ahead, or for one panel
 _PIVOTED_PANEL = 32
 _RESWEEP_ABOVE = 1e3
 
@@ -76,6 +76,7 @@ class _Sweep:
             squares = team.reduce(np.einsum("ij,ij->j", problem.v.tops, problem.v.tops))
             self.history = [] if squares.max(initial=0) > _RESWEEP_ABOVE else None
         self.under_way: deque[_Panel] = deque()
+        self.spent = self.v[:0]  # the latest panel's memory, for a later one: fresh pages are slow
 
     def run(self) -> None:
         rank = self.team.rank
@@ -84,15 +85,12 @@ class _Sweep:
             for owner, block in enumerate(self.problem.v.blocks.slices)
             for part in _even_pieces(block.stop - block.start, PANEL)
         )
-        sending = []
         self._send_or_listen(coming, own_turn=True)
         for _ in self.problem.chores:
             self._poll()
         while self.under_way:
             panel = self.under_way[0]
-            if panel.owner == rank:
-                sending.append(panel.pending)
-            else:
+            if panel.owner != rank:
                 panel.pending.wait()
             pivots = panel.messages[:, : self.height + panel.levels.stop]  # the rest of the tails is zero
             k = panel.messages[:, self.length : self.length + len(pivots)]
@@ -106,9 +104,9 @@ class _Sweep:
             self._sweep_innovations(
                 panel.levels, [panel.owner] * len(k), panel.messages, pivots.shape[1], k, zeros=len(k)
             )
-            self.under_way.popleft()
-        for pending in sending:
-            pending.wait()
+            panel.pending.wait()
+            self.spent = self.under_way.popleft().messages
+            self._send_or_listen(coming, own_turn=False)
 
     def run_pivoted(self) -> None:
         """Take the remaining column of largest gamma at each level. Only D can wait for a whole panel."""
@@ -163,13 +161,23 @@ class _Sweep:
                     messages[:, : self.height + levels.stop], self._poll
                 )
             else:
-                current = self.under_way[0].levels.stop if self.under_way else 0
-                if current < levels.start and (levels.stop - current) * self.length > _AHEAD_VALUES:
+                if not self._may_listen(levels):
                     return
-                messages = np.empty((size, self.length + size))
+                messages, self.spent = self.spent[:size, : self.length + size], self.v[:0]
+                if len(messages) < size:
+                    messages = np.empty((size, self.length + size))
             own_turn = False
             pending = self.team.start_broadcasts(messages, [owner] * size)
             self.under_way.append(_Panel(*coming.popleft(), messages, pending))
+
+    def _may_listen(self, levels: slice) -> bool:
+        if not self.under_way:
+            return True
+        current = self.under_way[0]
+        if (levels.stop - current.levels.stop) * self.length <= _AHEAD_VALUES:
+            return True
+        # An owner is soon done with its panel, and can then receive the next one in its place.
+        return levels.start == current.levels.stop and current.owner != self.team.rank
 
     def _sweep_innovations(
         self, levels: slice, owners: list[int], messages: Array, length: int, k: Array, zeros: int = 0

@@ -20,7 +20,7 @@ from parsmenkf.solvers.sweep import deal_innovations
 RANKS = tuple(2**power for power in range(13))
 LAYOUTS = ("columns", "rows")
 # Elementwise passes over H(X), over D, and over the state, counted from the code.
-_OBSERVE_PASSES, _FILL_PASSES, _APPLY_PASSES = 8, 5, 6
+_OBSERVE_PASSES, _FILL_PASSES, _APPLY_PASSES = 6, 5, 6
 
 
 def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
