@@ -36,6 +36,7 @@ def python(*words, ranks=None, capture=False, threads=1):
     launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks else []
     env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"}
     env |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+    env["OPENBLAS_THREAD_TIMEOUT"] = "16"  # as the program sets it
     output = subprocess.PIPE if capture else None
     return subprocess.run(
         [*launcher, BIN / "python", *words], env=env, check=True, stdout=output, timeout=3600

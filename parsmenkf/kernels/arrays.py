@@ -45,8 +45,7 @@ def first_non_finite(array: NDArray[Any]) -> tuple[int, ...] | None:
     """Return the index of a NaN or an infinity, if there is one, without a mask of the array's size."""
     with np.errstate(all="ignore"):
         contiguous = array.dtype == np.float64 and (array.flags.c_contiguous or array.flags.f_contiguous)
-        flat = array.ravel("K") if contiguous else None
-        if np.isfinite(array.sum(dtype=np.float64) if flat is None else flat @ flat):
+        if np.isfinite(np.einsum("i->", array.ravel("K")) if contiguous else array.sum(dtype=np.float64)):
             return None
     if array.ndim == 0:
         return ()

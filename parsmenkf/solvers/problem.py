@@ -8,7 +8,7 @@ import numpy as np
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.parallel.blocks import Blocks
 
-PANEL = 256  # the most levels that are applied at once
+PANEL = 512  # the most levels that are applied at once
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
 
     both     2 n N (1 - 1/P)             the state, to slabs and back
     columns  3 m P                       the sums that give the mean and the variance of H(X)
-             moved (m + N + min(N, 256)) the columns of D that start on another rank than their member
+             moved (m + N + min(N, 512)) the columns of D that start on another rank than their member
              (P - 1) sum(m + N + b)      each level's pivot, with its row of a panel of b
              (P - 1) c (N + 1)           the tails of the c columns of D
     rows     m N (1 - 1/P)               H(X), from members to rows
