@@ -123,7 +123,7 @@ class Observed:
         return noise
 
     def batches(self, perturbed: bool = False) -> Iterator[Batch]:
-        """Yield this rank's share of the rows of V, d and E, as `compress` takes them. Collective, to its end."""
+        """Yield this rank's rows of V, d and E, as `compress` takes them. Collective, to its end."""
         predicted, team = self.predicted, self.predicted.team
         statistics = np.zeros((3, len(self.values)))
         self.mean, self.innovation, self.variance = statistics
