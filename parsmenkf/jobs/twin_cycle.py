@@ -12,7 +12,7 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.checkpoint import Checkpoint, State
 from parsmenkf.jobs.cycler import Record, analysis_series
 from parsmenkf.jobs.experiments import Experiment
-from parsmenkf.jobs.scores import error_sums, rms, score
+from parsmenkf.jobs.scores import own_errors, rms, scores
 from parsmenkf.kernels.arrays import Array, Indices, pieces
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.streams import Streams
@@ -90,19 +90,19 @@ class Twin:
         started = time.perf_counter()
         truth, free = self._forecast(cycle)
         forecast_seconds = time.perf_counter() - started
-        before = error_sums(self._model, self._states, truth)
+        before = own_errors(self._model, self._states, truth)
 
         started = time.perf_counter()
         with self._blas.limit(limits=self._blas_threads):
             outcome = self._analyse(cycle, truth)
         analysis_seconds = time.perf_counter() - started
-        sums = self._team.reduce(np.stack([before, error_sums(self._model, self._states, truth)]))
-        if not sums[1, -1] < _BLOWN_UP**2:
+        after = own_errors(self._model, self._states, truth)
+        forecast, analysis = scores(self._team, self._model, [before, after], truth, self.ensemble.n_members)
+        if not analysis.rmse + analysis.spread < _BLOWN_UP:
             raise self._blow_up("analysis", cycle)
         if not self._team.is_root:
             return Record({})
 
-        forecast, analysis = (score(self._model, part, truth, self.ensemble.n_members) for part in sums)
         series = {
             "time": cycle * self._experiment.steps * self._model.dt,
             "rmse_forecast": forecast.rmse,
