@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -31,5 +32,6 @@ def spread_over_threads(function: Callable[[Item], Result], items: Iterable[Item
     threads = min(thread_count(), len(work)) if len(work) > 1 else 1
     if threads == 1:
         return [function(item) for item in work]
+    caller = copy_context()  # holds NumPy's error state, which a new thread would lose
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, work))
+        return list(pool.map(lambda item: caller.copy().run(function, item), work))
