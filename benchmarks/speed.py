@@ -12,6 +12,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from timing import verdict
@@ -37,10 +39,12 @@ def python(*words, ranks=None, capture=False, threads=1):
     env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"}
     env |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     env["OPENBLAS_THREAD_TIMEOUT"] = "16"  # as the program sets it
-    output = subprocess.PIPE if capture else None
-    return subprocess.run(
-        [*launcher, BIN / "python", *words], env=env, check=True, stdout=output, timeout=3600
-    ).stdout
+    done = subprocess.run(
+        [*launcher, BIN / "python", *words], env=env, capture_output=capture, text=True, timeout=3600
+    )
+    if done.returncode:
+        sys.exit(done.stderr or done.returncode)
+    return done.stdout
 
 
 def analysis(name, ranks, repeats, threads=1):
@@ -49,29 +53,38 @@ def analysis(name, ranks, repeats, threads=1):
     )
 
 
-def twin_seconds(ranks):
+def twin_seconds(ranks, threads=1):
     with tempfile.TemporaryDirectory() as folder:
-        python("-m", "parsmenkf", "twin", "qg65", "--out", folder, ranks=ranks, capture=True)
+        python("-m", "parsmenkf", "twin", "qg65", "--out", folder, ranks=ranks, capture=True, threads=threads)
         return json.loads(Path(folder, "summary.json").read_text())["seconds"]["total"]
 
 
+def analysis_seconds(name, repeats, ranks, threads=1):
+    return analysis(name, ranks, repeats, threads)["seconds"]
+
+
+def two_copies(seconds):
+    """Time two one-rank jobs that run at once, and share nothing but the machine."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(seconds, [1, 1]))
+
+
 def from_one_rank_to_two():
-    for name, label, target, repeats in [
-        ("columns", "G1, columns", 1.5, 3),
-        ("rows", "G1, rows", 1.6, 3),
-        ("ensemble", "G1, rows with ensemble draws", 1.6, 3),
-        ("letkf", "L, letkf", 1.8, 10),
+    for label, seconds, target in [
+        ("G1, columns", partial(analysis_seconds, "columns", 2), 1.5),
+        ("G1, rows", partial(analysis_seconds, "rows", 2), 1.6),
+        ("G1, rows with ensemble draws", partial(analysis_seconds, "ensemble", 3), 1.6),
+        ("L, letkf", partial(analysis_seconds, "letkf", 6), 1.8),
+        ("twin qg65", twin_seconds, 1.8),
     ]:
-        one, two, threaded = (
-            analysis(name, *how)["seconds"] for how in [(1, repeats), (2, repeats), (1, repeats, 2)]
-        )
+        turns = [(seconds(1), seconds(2), seconds(1, 2), two_copies(seconds)) for _ in range(3)]
+        one, two, threaded, copies = map(min, zip(*turns, strict=True))
         print(
             f"{label}: 1 rank {one:.3f} s, 2 ranks {two:.3f} s, {one / two:.2f}x "
-            f"({verdict(one / two, target)}); 1 process with 2 threads {one / threaded:.2f}x",
+            f"({verdict(one / two, target)}); 1 process with 2 threads {one / threaded:.2f}x; "
+            f"2 separate jobs {2 * one / copies:.2f}x",
             flush=True,
         )
-    one, two = map(min, zip(*([twin_seconds(1), twin_seconds(2)] for _ in range(3)), strict=True))
-    print(f"twin qg65: 1 rank {one:.1f} s, 2 ranks {two:.1f} s, {one / two:.2f}x ({verdict(one / two, 1.8)})")
 
 
 def memory():
