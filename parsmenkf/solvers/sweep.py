@@ -186,8 +186,8 @@ class _Sweep:
         if self.tails is not None:
             self.tails[levels] = messages[:, self.height : self.length]
         pivots, d, poll = messages[:, :length], self.d[:, :length], self._poll
-        if self.history is not None:
-            self.history.append((owners, pivots[np.equal(owners, self.team.rank)], k))
+        if self.history is not None:  # as copies, since a later panel may land in the messages
+            self.history.append((owners, pivots[np.equal(owners, self.team.rank)], k.copy()))
         if levels.stop < self.size or self.problem.wants_z:
             apply_panel(pivots, k, d, poll, zeros)
         elif len(d):  # the last panel need not form Z, but for the one column whose misfit is wanted

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -146,6 +148,25 @@ def test_that_z_keeps_its_digits_when_observations_are_precise(comm, pivot, m):
         1e-12,
         np.abs(expected).max(),
     )
+
+
+@pytest.mark.parametrize("ahead", [1, 200, 2**20])
+@pytest.mark.parametrize("panel", [1, 3, 16])
+@pytest.mark.parametrize("uneven", [False, True])
+def test_that_reusing_a_panels_memory_spoils_nothing_that_is_kept(comm, ahead, panel, uneven, monkeypatch):
+    monkeypatch.setattr(sweep, "PANEL", panel)
+    monkeypatch.setattr(sweep, "_AHEAD_VALUES", ahead)
+    rng = np.random.default_rng(4)
+    v, d, own = rng.normal(size=(10, 17)), rng.normal(size=(10, 17)), share(17, comm, uneven)
+    z = solve(1e-12, v[:, own], d[:, own], comm=comm)  # takes a second sweep, from the kept panels
+    assert_close(z, np.linalg.solve(1e-12 * np.eye(10) + v @ v.T, d)[:, own], 1e-12, scale=1)
+
+    team = Team(comm)
+    found = sweep.sweep(team, replace(problem_of(team, v, d), wants_factor=True))
+    inverse = np.linalg.inv(np.eye(17) + v.T @ v)
+    assert_close(found.factor @ found.factor.T, inverse, 1e-12)
+    assert_close(found.weights, inverse @ v.T @ d, 1e-12)
+    np.testing.assert_allclose(found.gammas, printed_gammas(v), 1e-11)
 
 
 def test_that_solve_takes_one_right_side_as_a_vector():
