@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parsmenkf.errors import RunError
+from parsmenkf.kernels.anomalies import centre
 from parsmenkf.kernels.arrays import Array, Mask, count
 from parsmenkf.kernels.covariance import Covariance, concatenate, whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
@@ -123,7 +124,7 @@ class Observed:
         return noise
 
     def batches(self, perturbed: bool = False) -> Iterator[Batch]:
-        """Yield this rank's rows of V, d and E, as `compress` takes them. Collective, to its end."""
+        """Yield this rank's share of the rows of V, d and E. Collective, to its end."""
         predicted, team = self.predicted, self.predicted.team
         statistics = np.zeros((3, len(self.values)))
         self.mean, self.innovation, self.variance = statistics
@@ -135,11 +136,10 @@ class Observed:
             e = self.perturbations.fetch(round_).copy() if perturbed and self.perturbations else None
             if not count(rows):
                 continue
-            v, size = slab - slab[:, :1], predicted.n_members  # the reduction removes the rest of the mean
-            shift = np.einsum("ij->i", v) / size
+            shift, v = centre(slab)
             self.mean[rows] = slab[:, 0] + shift
             self.innovation[rows] = d = self.values[rows] - slab[:, 0] - shift
-            self.variance[rows] = (np.vecdot(v, v) - size * shift**2) * self._scale**2
+            self.variance[rows] = np.vecdot(v, v) * self._scale**2
             screened = self._screen(rows)
             screened.whiten(v.T, self._scale)
             screened.whiten(d)

@@ -2,7 +2,6 @@
 
 A batch is some whitened rows (V, d, E) of anomalies, mean innovation and perturbations. The analysis
 depends on them only through C = V^T V, V^T d and V^T E, so any small (V, d, E) with the same products serves.
-A row of V may be off by a constant, which is removed here for less than a pass over V would cost.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsmenkf.errors import RunError
-from parsmenkf.kernels.anomalies import centre
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.parallel.team import Team
 from parsmenkf.solvers.dispatch import OVERFLOW
@@ -67,7 +65,7 @@ def _by_qr(team: Team, batches: Iterator[Batch], size: int, width: int) -> Compr
 
     upper = np.zeros((size + 1, width))
     for v, d, e in batches:
-        upper = merge(upper, np.column_stack([centre(v)[1], d, *([] if e is None else [e])]))
+        upper = merge(upper, np.column_stack([v, d] if e is None else [v, d, e]))
     upper = team.fold(upper, merge)
     v, right = upper[:size, :size], upper[:size, size:]
     u, _, qt = np.linalg.svd(v)

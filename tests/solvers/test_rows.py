@@ -47,6 +47,17 @@ def test_that_both_layouts_are_right_with_a_few_very_precise_observations(comm, 
     )
 
 
+def test_that_it_costs_no_digits_if_the_member_far_from_the_others_is_the_first():
+    rng, size = np.random.default_rng(3), 1000
+    x, values, noise = rng.normal(size=(53, size)), rng.normal(size=3), rng.normal(size=(3, size)) / 100
+    x[:3, 0] *= 30
+    anomalies = x - x.mean(axis=1, keepdims=True)
+    system = anomalies[:3] @ anomalies[:3].T + (size - 1) * 1e-4 * np.eye(3)
+    expected = x + anomalies @ anomalies[:3].T @ np.linalg.solve(system, values[:, None] + noise - x[:3])
+    result = analyze(x, values, 1e-4, np.arange(3), perturbations=noise, layout="rows")
+    assert_close(result.ensemble, expected, 3e-10, scale=1)
+
+
 def test_that_barely_observed_directions_are_not_cut_off():
     rng, size = np.random.default_rng(1), 12
     predicted = rng.normal(size=(40, size)) * 0.1 ** np.arange(size) @ rng.normal(size=(size, size)) * 10
