@@ -1,7 +1,9 @@
 """The Python API: checks on every rank, then the same pipeline as the commands use."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -100,6 +102,11 @@ def analyze(
             if distributed not in ("members", "state"):
                 raise InputError(f"distributed must be 'members' or 'state', not {distributed!r}.")
             state = _ensemble(ensemble, inplace)
+            if inplace:
+                apart = partial(_apart_from, state)
+                values, covariance, operator = map(apart, (values, covariance, operator))
+                predicted, perturbations, model_noise = map(apart, (predicted, perturbations, model_noise))
+                bounds, localization = map(apart, (bounds, localization))
             observations = _observations(
                 state, values, covariance, operator, predicted, perturbations, method
             )
@@ -213,6 +220,18 @@ def _ensemble(given: Any, inplace: Any) -> NDArray[Any]:
     return state
 
 
+def _apart_from(state: NDArray[Any], given: Any) -> Any:
+    """Copy what an argument shares with the ensemble, which an analysis in place is about to change."""
+    if isinstance(given, Localization):
+        return replace(given, **{name: _apart_from(state, item) for name, item in vars(given).items()})
+    if isinstance(given, tuple | list):  # but for the two bounds, its items are copied into one array anyway
+        return [_apart_from(state, item) for item in given] if len(given) == 2 else given
+    with suppress(TypeError, ValueError):  # the argument's own check explains these
+        if hasattr(given, "__array__") and np.may_share_memory(given, state):
+            return np.asanyarray(given).copy()
+    return given
+
+
 def _observations(
     state: NDArray[Any],
     values: Any,
@@ -236,11 +255,6 @@ def _observations(
             idle = f"the filter {method.filter}" if not method.stochastic else "draws 'ensemble'"
             raise InputError(f"perturbations do nothing with {idle}. Leave them out.")
         noise = matrix(noise, "perturbations", len(values), state.shape[1])
-    # An argument may be a view of the ensemble, which an analysis in place is about to change.
-    values, predicted, noise = (
-        item.copy() if isinstance(item, np.ndarray) and np.may_share_memory(item, state) else item
-        for item in (values, predicted, noise)
-    )
     return Observations(values, errors, operator_of(operator, predicted, len(values), *state.shape), noise)
 
 

@@ -26,7 +26,7 @@ def real_array(given: Any, name: str, finite: bool = True, keep_type: bool = Fal
         hint = " For a mask, give np.flatnonzero(mask)." if array.dtype == bool else ""
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.{hint}")
     if not keep_type:
-        array = array.astype(np.float64, copy=False)
+        array = array.astype(np.float64, copy=not array.flags.aligned)  # MPI and compiled code need that
     if finite and (place := first_non_finite(array)) is not None:
         where = f"{name}{list(place) or ''}"
         raise InputError(f"{where} is {array[place]}, but must be finite. Replace it, or leave it out.")

@@ -115,7 +115,7 @@ class ByMember(Spread):
     def _view(self, rows: Rows) -> Array | None:
         """Return the rows themselves, if a message can land in them."""
         local = self.local
-        direct = isinstance(local, np.ndarray) and local.dtype == np.float64 and local.flags.c_contiguous
+        direct = isinstance(local, np.ndarray) and local.dtype == np.float64 and local.flags.carray
         return local[rows] if direct and isinstance(rows, slice) else None
 
     def by_member(self) -> "ByMember":

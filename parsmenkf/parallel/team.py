@@ -134,7 +134,7 @@ class Team:
             requests += [self.comm.Irecv(part, source) for part in _parts(receives[source])]
         for shift in range(1, self.size):
             target = (self.rank + shift) % self.size
-            packed = np.ascontiguousarray(sends[target])
+            packed = np.require(sends[target], requirements=("C", "A"))
             self.bytes_sent += packed.nbytes
             requests += [self.comm.Isend(part, target) for part in _parts(packed)]
         self._pending(requests).wait()

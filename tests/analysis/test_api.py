@@ -324,6 +324,46 @@ def test_that_inplace_copes_with_views_of_the_ensemble_and_bounds_that_float32_c
     assert 2.3 <= float(x.min()) < 2.300001 and 3.399999 < float(x.max()) <= 3.4
 
 
+@pytest.mark.parametrize("viewed", ["covariance", "operator", "bounds", "model_noise", "localization"])
+def test_that_inplace_reads_every_argument_as_it_was_before_the_call(viewed):
+    def result(inplace):
+        x = np.abs(X[:SIZE]) + 0.5
+        views = {
+            "covariance": x[:, 0],
+            "operator": x,
+            "bounds": (x[:, 0], None),
+            "model_noise": x[:, 0],
+            "localization": Localization(x[:, :3], x[:, 3:], 3),
+        }
+        options = {"covariance": 1.0, "operator": np.arange(SIZE), "model_noise": 0.3, viewed: views[viewed]}
+        name = "letkf" if viewed == "localization" else "enkf"
+        return analyze(x, VALUES[:SIZE], filter=name, seed=1, inplace=inplace, **options)
+
+    assert_close(result(True).ensemble, result(False).ensemble, 1e-13)
+
+
+def unaligned(array):
+    """As a memory map of a Fortran record is."""
+    copy = np.zeros(array.nbytes + 4, np.uint8)[4:].view(array.dtype).reshape(array.shape)
+    copy[:] = array
+    return copy
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("by", ["members", "state"])
+@pytest.mark.parametrize("inplace", [False, True])
+def test_that_unaligned_arrays_on_one_rank_change_nothing(comm, name, by, inplace):
+    def result(form):
+        rows, own = (slice(None), share(SIZE, comm)) if by == "members" else (share(N, comm), slice(None))
+        x, at = X[rows, own].copy(), np.arange(N, dtype=float)[rows]
+        where = None if name in GLOBAL_FILTERS else Localization(form(at), form(at), 4)
+        options = {"filter": name, "localization": where, "seed": 1, "comm": comm, "distributed": by}
+        arrays = map(form, (x.copy(), X[rows, 0], np.ones(len(x))))
+        return analyze(*arrays, predicted=form(x), inplace=inplace, **options).ensemble
+
+    assert_close(result(unaligned if comm.rank == 0 else np.array), result(np.array), 1e-13, scale=3)
+
+
 def test_that_a_domain_with_nothing_is_ordinary(comm):
     own, at = slice(N * (comm.rank == 0)), np.column_stack([np.arange(N), np.arange(N) % 3])
     options = {"filter": "letkf", "model_noise": 0.1, "seed": 1}
