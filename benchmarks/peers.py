@@ -27,7 +27,7 @@ def require_same(ours, theirs, prior, peer):
 
 def matrix_product_rate():
     square = np.random.default_rng(0).random((2000, 2000))
-    return 2 * 2000**3 / best_times({"product": lambda: lambda: square @ square}, 5)["product"]
+    return 2 * 2000**3 / best_times({"product": lambda: lambda: square @ square}, 20)["product"]
 
 
 def compare_global(name, rate):
