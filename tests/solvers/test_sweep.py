@@ -9,7 +9,7 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
 from parsmenkf.solvers import baselines, sweep
 from parsmenkf.solvers.problem import Columns, Problem
-from tests.support.exact import exact_increment, exact_solution
+from tests.support.exact import exact_increment, exact_solution, once
 from tests.support.reference import assert_close, share
 
 SOLVERS = [{}, {"pivot": True}, {"solver": "cholesky"}, {"solver": "svd"}]
@@ -87,7 +87,7 @@ def test_that_the_increment_keeps_12_digits_with_precise_observations_and_a_larg
     error = 1 / ratio
     values = 1e5 + anomalies @ rng.normal(size=size) / 4 + error * rng.normal(size=m)
     variances, noise = error**2 * rng.uniform(0.5, 2, m), error * rng.normal(size=(m, size))
-    expected, own = exact_increment(x, x[:m], values, variances, noise), share(size, comm)
+    expected, own = once(comm, exact_increment, x, x[:m], values, variances, noise), share(size, comm)
     result = analyze(
         x[:, own], values, variances, np.arange(m), perturbations=noise[:, own], comm=comm, **options
     )
@@ -107,7 +107,8 @@ def test_that_nearly_parallel_members_cost_no_digits(comm, decay, ratio, monkeyp
     rng, size, m = np.random.default_rng(6), 24, 60
     x = rng.normal(size=(m, size)) * decay ** np.arange(size) @ rng.normal(size=(size, size))
     values, noise = x[:, 0] + rng.normal(size=m) / ratio, rng.normal(size=(m, size)) / ratio
-    expected, own = exact_increment(x, x, values, np.full(m, ratio**-2.0), noise), share(size, comm)
+    expected = once(comm, exact_increment, x, x, values, np.full(m, ratio**-2.0), noise)
+    own = share(size, comm)
     result = analyze(x[:, own], values, ratio**-2.0, np.arange(m), perturbations=noise[:, own], comm=comm)
     assert_close(result.ensemble - x[:, own], expected[:, own], 1e-12, scale=np.abs(expected).max())
 
@@ -141,7 +142,7 @@ def test_that_solve_inverts_the_system(comm, options, m, size, columns):
 def test_that_z_keeps_its_digits_when_observations_are_precise(comm, pivot, m):
     rng = np.random.default_rng(3)
     v, d, own = rng.normal(size=(m, 16)), rng.normal(size=(m, 16)), share(16, comm)
-    expected = exact_solution(1e-12 * np.eye(m), v, d)
+    expected = once(comm, exact_solution, 1e-12 * np.eye(m), v, d)
     assert_close(
         solve(1e-12, v[:, own], d[:, own], pivot=pivot, comm=comm),
         expected[:, own],
@@ -210,4 +211,4 @@ def test_that_z_keeps_its_digits_with_a_few_precise_observations_among_many(comm
     v, d, own = rng.normal(size=(30, 8)), rng.normal(size=(30, 8)), share(8, comm)
     z = solve(variances, v[:, own], d[:, own], comm=comm, **options)
     tolerance = 1e-15 / error if "solver" in options else 1e-13  # an SVD is only as good as its largest value
-    assert_close(z, exact_solution(np.diag(variances), v, d)[:, own], 10 * tolerance, scale=1)
+    assert_close(z, once(comm, exact_solution, np.diag(variances), v, d)[:, own], 10 * tolerance, scale=1)

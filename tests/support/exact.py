@@ -3,6 +3,18 @@
 import mpmath
 import numpy as np
 
+from parsmenkf.parallel.team import Team
+
+_KNOWN = {}
+
+
+def once(comm, exact, *arrays):
+    """Return exact(*arrays) on every rank. It is slow, so one rank works it out, and only the first time."""
+    key = (exact, *((array.shape, array.tobytes()) for array in arrays))
+    if key not in _KNOWN:
+        _KNOWN[key] = Team(comm).broadcast(exact(*arrays) if comm.rank == 0 else None)
+    return _KNOWN[key].copy()
+
 
 def exact_increment(x, predicted, values, variances, noise):
     """Return S (I + V^T R^-1 V)^-1 V^T R^-1 D, taking the doubles as exact."""
