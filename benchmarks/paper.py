@@ -14,10 +14,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from parsmenkf.cycling.stopping import listening
 from parsmenkf.errors import InputError, RunError, Stopped
 from parsmenkf.formats.atomic import replacing
-from parsmenkf.jobs.listener import Listener
-from parsmenkf.jobs.stopping import listening
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.machine import fit_threads
 from parsmenkf.settings.method import SOLVERS
 
@@ -118,8 +118,8 @@ def line(row: Row) -> str:
 
 def run_row(team: "Team", row: Row, folder: Path) -> Row:
     """Run the row's twin, from its checkpoint if it has one, and return the row with our figures."""
+    from parsmenkf.commands.twin.command import run_twin
     from parsmenkf.formats.summary import read_summary
-    from parsmenkf.jobs.twin import run_twin
 
     flags = {name: row[name] for name in KEY[1:6] if row[name] != ""} | {"out": str(folder), "resume": True}
     if row["solver"] == "pivoted":

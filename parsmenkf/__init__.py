@@ -7,21 +7,21 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parsmenkf.analysis.api import Analysis, analyze, solve
-    from parsmenkf.analysis.cycling import Cycling, cycle
-    from parsmenkf.analysis.ensemble_smoother import Estimate, esmda
-    from parsmenkf.analysis.localization import Localization
+    from parsmenkf.api.analysis import Analysis, analyze, solve
+    from parsmenkf.api.cycle import Cycling, cycle
+    from parsmenkf.api.esmda import Estimate, esmda
+    from parsmenkf.api.localization import Localization
 
 # Loaded on first use: the program must set the BLAS threads before NumPy starts.
 _HOMES = {
-    "Analysis": "analysis.api",
-    "Cycling": "analysis.cycling",
-    "Estimate": "analysis.ensemble_smoother",
-    "Localization": "analysis.localization",
-    "analyze": "analysis.api",
-    "cycle": "analysis.cycling",
-    "esmda": "analysis.ensemble_smoother",
-    "solve": "analysis.api",
+    "Analysis": "api.analysis",
+    "Cycling": "api.cycle",
+    "Estimate": "api.esmda",
+    "Localization": "api.localization",
+    "analyze": "api.analysis",
+    "cycle": "api.cycle",
+    "esmda": "api.esmda",
+    "solve": "api.analysis",
 }
 __all__ = [
     "Analysis",

@@ -1,6 +1,7 @@
 """Pieces of sentences that messages and reports share."""
 
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -11,6 +12,11 @@ _WRAPPER = "PARSMENKF_WRAPPER"  # launch/run's name for itself: its user has act
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def plain(name: str) -> str:
+    """Drop what spellings of one name differ in: letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def command_line(*words: str | Path) -> str:

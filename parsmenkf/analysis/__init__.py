@@ -1,1 +1,1 @@
-"""The one way through an analysis, and the Python API on top of it."""
+"""The one way through an analysis: inflation, relaxation and diagnostics."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parsmenkf.filters.update import Update
-from parsmenkf.observing.space import Observed
+from parsmenkf.observations.space import Observed
 from parsmenkf.settings.method import GLOBAL_FILTERS, Method
 
 _COLLAPSED, _GROWN = 0.1, 1.5  # posterior over prior spread

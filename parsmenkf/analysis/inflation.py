@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parsmenkf.observing.space import Observed
+from parsmenkf.observations.space import Observed
 
 _START = {"square": 1.1, "variance": 0.25}
 _DRIFT = 0.01**2  # the variance that lambda gains in a cycle

@@ -3,10 +3,10 @@
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.parallel.matrices import Spread
+from parsmenkf.parallel.matrices import DistributedEnsemble
 
 
-def moments(ensemble: Spread, rows: slice | None = None) -> tuple[Array, Array]:
+def moments(ensemble: DistributedEnsemble, rows: slice | None = None) -> tuple[Array, Array]:
     """Return the mean and the standard deviation (divisor N - 1) of some rows, or of all. Collective."""
     block = np.asarray(ensemble.local[rows or slice(0, ensemble.local.shape[0])], np.float64)
     size = ensemble.n_members

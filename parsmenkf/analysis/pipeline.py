@@ -14,22 +14,22 @@ from parsmenkf.analysis.diagnostics import health_warnings, innovation_statistic
 from parsmenkf.analysis.inflation import adapt
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
-from parsmenkf.analysis.slabs import Bounds, Tally, add_noise, copy_rows, update_slabs
+from parsmenkf.analysis.slabs import Bounds, SlabCounts, add_noise, copy_rows, update_slabs
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.weights import prepare_global
 from parsmenkf.kernels.streams import Streams
-from parsmenkf.observing.geometry import Geometry
-from parsmenkf.observing.observations import Observations
-from parsmenkf.observing.space import Observed
-from parsmenkf.parallel.matrices import ByRow, Spread
+from parsmenkf.observations.space import Observed
+from parsmenkf.observations.vector import Observations
+from parsmenkf.parallel.matrices import ByRow, DistributedEnsemble
 from parsmenkf.settings.method import GLOBAL_FILTERS, LOCAL_FILTERS, SERIAL_FILTERS, Method
 from parsmenkf.solvers.baselines import refuse_oversized
+from parsmenkf.state.geometry import Geometry
 
 
 @np.errstate(all="ignore")  # a result that is not finite is an error of its own
 def assimilate(
-    prior: Spread,
-    posterior: Spread,
+    prior: DistributedEnsemble,
+    posterior: DistributedEnsemble,
     observations: Observations,
     method: Method,
     streams: Streams,
@@ -55,7 +55,7 @@ def assimilate(
         prior = noisy
     observed, inflation, inflation_state = _observe(prior, observations, method, streams, inflation_state)
     own_rows = slice(observed.predicted.first_row, observed.predicted.first_row + len(observed.values))
-    update, tally = None, Tally()
+    update, tally = None, SlabCounts()
     if dry_run:
         observed.survey()
     else:
@@ -89,7 +89,7 @@ def assimilate(
 
 
 def _observe(
-    prior: Spread,
+    prior: DistributedEnsemble,
     observations: Observations,
     method: Method,
     streams: Streams,
@@ -126,7 +126,11 @@ def _observe(
 
 
 def _prepare(
-    state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry | None
+    state: DistributedEnsemble,
+    observed: Observed,
+    method: Method,
+    inflation: float,
+    geometry: Geometry | None,
 ) -> Update:
     if method.filter in GLOBAL_FILTERS:
         return prepare_global(state, observed, method, inflation)

@@ -11,7 +11,7 @@ from parsmenkf.filters.update import Update
 from parsmenkf.kernels.anomalies import centre, inflate, relax, variance
 from parsmenkf.kernels.arrays import Array, Rows, first_non_finite, pieces, row_pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
-from parsmenkf.parallel.matrices import SLAB_VALUES, Spread
+from parsmenkf.parallel.matrices import SLAB_VALUES, DistributedEnsemble
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import OVERFLOW
 
@@ -20,15 +20,20 @@ _SAMPLED_ROWS = 1024  # about this many rows tell how much spread the analysis l
 
 
 @dataclass(frozen=True)
-class Tally:
+class SlabCounts:
     clipped: float = 0.0
     spread_ratio: float = np.nan
     changed: bool = True  # whether the observations moved any value at all
 
 
 def update_slabs(
-    prior: Spread, posterior: Spread, update: Update, method: Method, inflation: float, bounds: Bounds | None
-) -> Tally:
+    prior: DistributedEnsemble,
+    posterior: DistributedEnsemble,
+    update: Update,
+    method: Method,
+    inflation: float,
+    bounds: Bounds | None,
+) -> SlabCounts:
     """Read, apply, relax, bound and write each slab. Collective."""
     team, stored = prior.team, getattr(posterior.local, "dtype", np.float64)
     clipped, changed, shrinkage = 0, False, np.zeros(2)
@@ -60,10 +65,10 @@ def update_slabs(
     ).tolist()
     if failed:
         raise RunError(next(found[0] for found in team.allgather(update.failures[:1]) if found))
-    return Tally(clips, (total / number) ** 0.5 if number else np.nan, changes > 0)
+    return SlabCounts(clips, (total / number) ** 0.5 if number else np.nan, changes > 0)
 
 
-def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> None:
+def add_noise(prior: DistributedEnsemble, posterior: DistributedEnsemble, std: Any, streams: Streams) -> None:
     """Add independent noise to every value. Each rank draws for what it holds."""
     blocks = max(SLAB_VALUES // (BLOCK_ROWS * max(len(prior.own_members), 1)), 1)
     for rows in pieces(prior.local.shape[0], blocks * BLOCK_ROWS):
@@ -73,12 +78,12 @@ def add_noise(prior: Spread, posterior: Spread, std: Any, streams: Streams) -> N
         posterior.store[rows] = prior.local[rows] + noise.T
 
 
-def copy_rows(source: Spread, target: Spread) -> None:
+def copy_rows(source: DistributedEnsemble, target: DistributedEnsemble) -> None:
     for rows in row_pieces(source.local.shape[0], source.local.shape[1], SLAB_VALUES):
         target.store[rows] = source.local[rows]
 
 
-def _sample(rows: Rows, state: Spread) -> Rows:
+def _sample(rows: Rows, state: DistributedEnsemble) -> Rows:
     """Pick rows of a slab by their global number, so that the sample does not depend on the ranks."""
     stride = (state.n_rows // _SAMPLED_ROWS) | 1
     if isinstance(rows, slice):

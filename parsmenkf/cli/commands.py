@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parsmenkf.errors import RunError
-from parsmenkf.jobs.listener import Listener
+from parsmenkf.listener import Listener
 from parsmenkf.settings.study import MEASURE
 from parsmenkf.wording import command_line
 
@@ -23,11 +23,11 @@ _NAP_SECONDS = 0.05
 
 def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
     if arguments.command == "doctor":
-        from parsmenkf.jobs.doctor import run_doctor
+        from parsmenkf.commands.doctor import run_doctor
 
         run_doctor(team, listener)
     elif arguments.command == MEASURE:
-        from parsmenkf.jobs.scaling.measure import measure
+        from parsmenkf.commands.scaling.measure import measure
 
         measure(team, arguments.folder)
     else:
@@ -40,17 +40,17 @@ def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], list
 
 def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -> None:
     if arguments.command == "observations":
-        from parsmenkf.jobs.observations import print_observations
+        from parsmenkf.commands.observations import print_observations
 
         print_observations(arguments.files, arguments.job, sys.stdout, listener)
     elif arguments.command == "example":
-        from parsmenkf.jobs.example import write_example
+        from parsmenkf.commands.example import write_example
 
         write_example(arguments.folder, listener)
     elif arguments.command == "report":
         _report(arguments.folder, listener, with_findings=True)
     else:
-        from parsmenkf.jobs.scaling.study import run_study
+        from parsmenkf.commands.scaling.study import run_study
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the run under way is ended too
         folder, faults = run_study(flags, listener)
@@ -61,14 +61,14 @@ def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -
 
 def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], listener: Listener) -> Path:
     if arguments.command == "twin":
-        from parsmenkf.jobs.twin import run_twin
+        from parsmenkf.commands.twin.command import run_twin
 
         return run_twin(team, arguments.preset, flags, listener)
     if arguments.command == "analyze":
-        from parsmenkf.jobs.analyze import run_analyze
+        from parsmenkf.commands.analyze import run_analyze
 
         return run_analyze(team, arguments.job, flags, listener)
-    from parsmenkf.jobs.cycling import run_cycling
+    from parsmenkf.commands.run.command import run_cycling
 
     return run_cycling(team, arguments.job, flags, listener)
 

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TextIO
 
-from parsmenkf.jobs.listener import Listener
+from parsmenkf.listener import Listener
 
 _SHORTEST_GAP, _LONGEST_GAP = 1.0, 60.0  # seconds between progress lines
 

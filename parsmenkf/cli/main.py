@@ -11,9 +11,9 @@ from contextlib import nullcontext, redirect_stdout
 from parsmenkf.cli.arguments import command_options, parse
 from parsmenkf.cli.commands import ON_ALL_RANKS, run_alone, run_on_ranks
 from parsmenkf.cli.console import Console, printable
+from parsmenkf.cycling.stopping import listening
 from parsmenkf.errors import InputError, RunError, Stopped
-from parsmenkf.jobs.listener import Listener
-from parsmenkf.jobs.stopping import listening
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.launcher import launched
 from parsmenkf.parallel.machine import fit_threads
 
@@ -30,7 +30,7 @@ def main(words: Sequence[str] | None = None) -> int:
                 logging.getLogger("parsmenkf").setLevel(logging.INFO)
                 logging.getLogger("parsmenkf").handlers = [logging.StreamHandler(sys.stdout)]
             if arguments.command == "doctor":  # what it can say before MPI starts, which may fail
-                from parsmenkf.jobs.doctor import describe_mpi
+                from parsmenkf.commands.doctor import describe_mpi
 
                 describe_mpi(Console() if first else Listener())
             # A stop request during a slow start-up must not be fatal, and the wall time counts from here.

@@ -5,25 +5,25 @@ from functools import cache, partial
 import numpy as np
 
 from parsmenkf.errors import RunError
-from parsmenkf.filters.territory import Territory, empty_tree, over_clusters
+from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
 from parsmenkf.filters.update import Update
-from parsmenkf.filters.weights import Noise, increment_weights, pose, solve_alone
+from parsmenkf.filters.weights import Noise, build_problem, increment_weights, solve_alone
 from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import Array, Indices, Mask
 from parsmenkf.kernels.lane_algebra import inverse_root_table
 from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, solve_locations
 from parsmenkf.kernels.neighbours import in_reach
-from parsmenkf.observing.geometry import Geometry
-from parsmenkf.observing.space import Observed
-from parsmenkf.parallel.matrices import Spread
+from parsmenkf.observations.space import Observed
+from parsmenkf.parallel.matrices import DistributedEnsemble
 from parsmenkf.settings.method import LOCAL_FILTERS, Method
 from parsmenkf.solvers.dispatch import solve_whitened
+from parsmenkf.state.geometry import Geometry
 
 _SWEEP = Method()
 
 
 def prepare_local(
-    state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry
+    state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
     team, size, name = state.team, state.n_members, LOCAL_FILTERS[method.filter]
     inverse_root_table()
@@ -31,14 +31,14 @@ def prepare_local(
         _compile()
     v, d = observed.columns()
     noise = [observed.own_noise()] if method.stochastic else []
-    territory = Territory(state, geometry, observed.used, partial(_cost, size))
+    territory = LocalDomains(state, geometry, observed.used, partial(_cost, size))
     halo = territory.fetch_halo(v.blocks, v.tops, *noise)
     nearby = Nearby(
         territory.halo_tree, halo[0], d[territory.halo], halo[1] if noise else halo[0][:, :0].copy()
     )
     weights = None
     if territory.has_unlocated:
-        solution = solve_whitened(team, pose(team, v, d, Noise(noise[0]) if noise else None), _SWEEP)
+        solution = solve_whitened(team, build_problem(team, v, d, Noise(noise[0]) if noise else None), _SWEEP)
         weights = increment_weights(solution, name, inflation)
     steps = territory.steps(partial(analyse_locations, nearby, name, inflation), weights)
     return Update(steps, territory.covers_all_rows)

@@ -5,24 +5,24 @@ Delta holds the taper's weights. It is never formed: a state row sums over the o
 
 import numpy as np
 
+from parsmenkf.filters.domains import LocalDomains
 from parsmenkf.filters.serial import compile_serial, replay, replay_cost
-from parsmenkf.filters.territory import Territory
 from parsmenkf.filters.update import Update
-from parsmenkf.filters.weights import increment_weights, observation_noise, pose
+from parsmenkf.filters.weights import build_problem, increment_weights, observation_noise
 from parsmenkf.kernels.anomalies import centre, variance
 from parsmenkf.kernels.arrays import Array, Indices, Mask
-from parsmenkf.observing.geometry import Geometry
-from parsmenkf.observing.space import Observed
-from parsmenkf.parallel.matrices import Spread
+from parsmenkf.observations.space import Observed
+from parsmenkf.parallel.matrices import DistributedEnsemble
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import solve_whitened
+from parsmenkf.state.geometry import Geometry
 
 # Without the taper no value moves by more than |T_j| of its spreads. This many times that is a blow-up.
 _BLOW_UP = 10
 
 
 def prepare_partial(
-    state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry
+    state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
     team, size = state.team, state.n_members
     with team.root_first():
@@ -30,11 +30,11 @@ def prepare_partial(
     v, d = observed.columns()
     regressors = v.tops / np.sqrt(size - 1)
     observed.screened.unwhiten(regressors)
-    problem = pose(team, v, d, observation_noise(observed), wants_z=True)
+    problem = build_problem(team, v, d, observation_noise(observed), wants_z=True)
     solution = solve_whitened(team, problem, method)
     z = problem.d.tops[: len(regressors)]
     observed.screened.unwhiten_solution(z)
-    territory = Territory(state, geometry, observed.used, replay_cost)
+    territory = LocalDomains(state, geometry, observed.used, replay_cost)
     records = np.hstack(territory.fetch_halo(v.blocks, regressors, z))
     surprises = observed.innovation**2 / (observed.variance + observed.covariance.variances)
     sane = np.sqrt(max(1, (solution.weights**2).sum(axis=0).max(), surprises[observed.used].max(initial=0)))

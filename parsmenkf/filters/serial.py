@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from parsmenkf.filters.territory import Territory, empty_tree, over_clusters
+from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.weights import centred_increments, transform_everywhere
 from parsmenkf.kernels.arrays import Array, Indices, Mask
@@ -19,15 +19,19 @@ from parsmenkf.kernels.serial import (
     replay_everywhere,
     replay_locations,
 )
-from parsmenkf.observing.geometry import Geometry
-from parsmenkf.observing.space import Observed
+from parsmenkf.observations.space import Observed
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import ByMember, Spread
+from parsmenkf.parallel.matrices import ByMember, DistributedEnsemble
 from parsmenkf.settings.method import Method
+from parsmenkf.state.geometry import Geometry
 
 
 def prepare_serial(
-    state: Spread, observed: Observed, method: Method, inflation: float, geometry: Geometry | None
+    state: DistributedEnsemble,
+    observed: Observed,
+    method: Method,
+    inflation: float,
+    geometry: Geometry | None,
 ) -> Update:
     team, size = state.team, state.n_members
     with team.root_first():
@@ -40,7 +44,7 @@ def prepare_serial(
                 assimilate_unlocalized(predicted, noise, transform)
             team.start_broadcast(transform, owner).wait()
         return Update(transform_everywhere(state, centred_increments(transform, inflation)))
-    territory = Territory(state, geometry, observed.used, replay_cost)
+    territory = LocalDomains(state, geometry, observed.used, replay_cost)
     own_points, kept = territory.obs_points[blocks[team.rank]], np.empty((len(territory.halo), 2 * size))
     for owner, block in enumerate(blocks):
         records = np.empty((len(block), 2 * size))

@@ -17,9 +17,9 @@ from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
 from parsmenkf.kernels.covariance import whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS
-from parsmenkf.observing.space import Observed
+from parsmenkf.observations.space import Observed
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES, Spread
+from parsmenkf.parallel.matrices import SLAB_VALUES, DistributedEnsemble
 from parsmenkf.parallel.team import Team
 from parsmenkf.parallel.threads import spread_over_threads, thread_count
 from parsmenkf.settings.method import Method
@@ -40,13 +40,15 @@ class Noise:
     parts: tuple[slice, ...] = ()  # the rows to draw at a time
 
 
-def prepare_global(state: Spread, observed: Observed, method: Method, inflation: float) -> Update:
+def prepare_global(
+    state: DistributedEnsemble, observed: Observed, method: Method, inflation: float
+) -> Update:
     solution = (_solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
     weights = increment_weights(solution, method.filter, inflation)
     return Update(transform_everywhere(state, weights), chi_square=solution.misfit, log_det=solution.log_det)
 
 
-def transform_everywhere(state: Spread, weights: Array) -> list[Step]:
+def transform_everywhere(state: DistributedEnsemble, weights: Array) -> list[Step]:
     rounds = state.rounds(state.even_slab_rows(max(SLAB_VALUES, 512 * state.n_members)))
     return [Step(round_, lambda slab: (transform(slab, weights), None)) for round_ in rounds]
 
@@ -81,7 +83,9 @@ def observation_noise(observed: Observed) -> Noise:
     )
 
 
-def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z: bool = False) -> Problem:
+def build_problem(
+    team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z: bool = False
+) -> Problem:
     """Set up D: with noise a column for each member, and always the mean innovation as the last column."""
     size = v.blocks.total
     if noise is None:
@@ -98,7 +102,7 @@ def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z
     if noise.given is not None:
         source = v.local.copy()
         source[:, : v.height] -= noise.given / root
-    team.redeal(source, v.blocks, blocks, out=d.local[: len(members)])
+    team.redistribute(source, v.blocks, blocks, out=d.local[: len(members)])
     d.tops[len(members) :] = innovation
 
     def fill(task: tuple[slice, slice]) -> None:
@@ -109,7 +113,7 @@ def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z
         if noise.draw is not None:
             block += noise.draw(members[columns], rows)
 
-    def chores() -> Iterator[None]:
+    def deferred_fill() -> Iterator[None]:
         parts = noise.parts or pieces(v.height, CACHE_VALUES)
         tasks = [
             (columns, rows)
@@ -120,7 +124,7 @@ def pose(team: Team, v: Columns, innovation: Array, noise: Noise | None, wants_z
             spread_over_threads(fill, tasks[some])
             yield
 
-    return Problem(v, d, wants_z, chores=chores())
+    return Problem(v, d, wants_z, deferred_fill=deferred_fill())
 
 
 def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method) -> Solution:
@@ -128,14 +132,14 @@ def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method
     alone, size = Team(), v.shape[1]
     columns = Columns.empty(0, Blocks([size]), len(v), size)
     columns.tops[:] = v.T
-    return solve_whitened(alone, pose(alone, columns, innovation, noise), method)
+    return solve_whitened(alone, build_problem(alone, columns, innovation, noise), method)
 
 
 def _solve_by_columns(observed: Observed, method: Method) -> Solution:
     team = observed.predicted.team
     v, innovation = observed.columns()
     noise = observation_noise(observed) if method.stochastic else None
-    return solve_whitened(team, pose(team, v, innovation, noise), method)
+    return solve_whitened(team, build_problem(team, v, innovation, noise), method)
 
 
 def _solve_by_rows(observed: Observed, method: Method) -> Solution:

@@ -2,8 +2,8 @@
 
 import re
 
-from parsmenkf.formats import units
 from parsmenkf.formats.netcdf import Variable, text_attribute
+from parsmenkf.state import units
 
 _DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
 _STANDARD = {"lon": "longitude", "lat": "latitude"}

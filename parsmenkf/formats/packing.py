@@ -9,10 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
-from parsmenkf.kernels.arrays import Array
-
-Limits = tuple[float, float]
-OPEN: Limits = (-math.inf, math.inf)
+from parsmenkf.kernels.arrays import OPEN, Array, Limits
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Rows = slice | Indices  # a slice always has its start and stop, and no step
+Limits = tuple[float, float]
+OPEN: Limits = (-np.inf, np.inf)
 
 CACHE_VALUES = 2**16  # numbers in a piece that stays in a core's own cache across several passes
 

@@ -1,6 +1,6 @@
 """A k-d tree that compiled loops can search, and the taper's weights.
 
-Points are (x, y, z, level), from Reach.embed. `reach` is Reach.packed.
+Points are (x, y, z, level), from Taper.embed. `reach` is Taper.packed.
 """
 
 import math

@@ -11,7 +11,7 @@ EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass(frozen=True)
-class Reach:
+class Taper:
     radius: float
     taper: str = "gaspari-cohn"
     length: float | None = None  # of the exponential taper

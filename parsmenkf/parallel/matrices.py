@@ -20,7 +20,7 @@ SLAB_VALUES = 2**18
 NO_ROWS = slice(0, 0)
 
 
-class Spread(ABC):
+class DistributedEnsemble(ABC):
     """Row numbers count along `local`, so they are a rank's own where the rows are split."""
 
     def __init__(self, team: Team, local: Readable, n_rows: int, n_members: int) -> None:
@@ -40,7 +40,7 @@ class Spread(ABC):
         return -(-share // rounds)
 
     @abstractmethod
-    def like(self, local: Readable) -> "Spread":
+    def like(self, local: Readable) -> "DistributedEnsemble":
         """Spread another matrix of the same members the same way. Collective."""
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Spread(ABC):
         """Complete, in place, sums that were taken over local's rows. Collective."""
 
 
-class ByMember(Spread):
+class ByMember(DistributedEnsemble):
     """Each rank holds all rows of a block of members."""
 
     def __init__(self, team: Team, local: Readable, members: Blocks) -> None:
@@ -128,7 +128,7 @@ class ByMember(Spread):
         return partial
 
 
-class ByRow(Spread):
+class ByRow(DistributedEnsemble):
     """Each rank holds a block of rows with all members, as a model that is split by domain does."""
 
     def __init__(self, team: Team, local: Readable, rows: Blocks) -> None:

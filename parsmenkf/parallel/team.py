@@ -150,7 +150,9 @@ class Team:
         """Return all ranks' rows on every rank. `blocks` tells how many each has."""
         return self._collect([rows] * self.size, blocks)
 
-    def redeal(self, rows: AnyArray, held: Blocks, wanted: Blocks, out: AnyArray | None = None) -> AnyArray:
+    def redistribute(
+        self, rows: AnyArray, held: Blocks, wanted: Blocks, out: AnyArray | None = None
+    ) -> AnyArray:
         """Move the rows of an array from one ownership to another."""
         sends = [rows[held.overlap(self.rank, block)] for block in wanted.slices]
         parts = [wanted.overlap(self.rank, block) for block in held.slices]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parsmenkf.formats.observations import table
 from parsmenkf.formats.observations.departures import Departures
 from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.observations import set as table
 from parsmenkf.report import canvas
 from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, literal, panels, png
 from parsmenkf.report.maps import compact_longitudes, thinned

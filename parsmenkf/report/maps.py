@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from parsmenkf.formats import units
 from parsmenkf.formats.ensemble.planes import Direction, Plane
 from parsmenkf.formats.observations.departures import Departures
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.report import canvas
 from parsmenkf.report.canvas import BLUE, GREY, ORANGE, Axes, label, panels, png
 from parsmenkf.report.page import Section
+from parsmenkf.state import units
 from parsmenkf.wording import counted
 
 Views = list[tuple[str, Array, dict[str, Any]]]  # four panels' titles, fields and colour scales

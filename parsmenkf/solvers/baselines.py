@@ -28,7 +28,7 @@ def refuse_oversized(team: Team, solver: str, n_obs: int, n_members: int) -> Non
 
 
 def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
-    for _ in problem.chores:
+    for _ in problem.deferred_fill:
         pass
     v, d = _gather(team, problem.v), _gather(team, problem.d)
     solution, z = None, d
@@ -42,7 +42,7 @@ def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
                     "observation errors. Use the solver sherman-morrison."
                 ) from None
     if problem.wants_z:
-        problem.d.tops[:] = team.redeal(
+        problem.d.tops[:] = team.redistribute(
             z, Blocks.on_root(problem.d.blocks.total, team.size), problem.d.blocks
         )
     return team.broadcast(solution)
@@ -50,7 +50,7 @@ def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
 
 def _gather(team: Team, columns: Columns) -> Array:
     """Return all columns, as rows, on the root, and none elsewhere."""
-    return team.redeal(columns.tops, columns.blocks, Blocks.on_root(columns.blocks.total, team.size))
+    return team.redistribute(columns.tops, columns.blocks, Blocks.on_root(columns.blocks.total, team.size))
 
 
 def _cholesky(v: Array, d: Array, problem: Problem) -> tuple[Solution, Array]:

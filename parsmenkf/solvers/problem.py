@@ -36,7 +36,7 @@ class Problem:
     wants_z: bool = False  # if so, the solver leaves Z in the tops of d
     wants_factor: bool = False
     # Each step of this does some of the filling of d. The sweep runs it while its first pivots travel.
-    chores: Iterable[object] = ()
+    deferred_fill: Iterable[object] = ()
 
 
 @dataclass(frozen=True)

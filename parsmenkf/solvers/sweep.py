@@ -86,7 +86,7 @@ class _Sweep:
             for part in _even_pieces(block.stop - block.start, PANEL)
         )
         self._send_or_listen(coming, own_turn=True)
-        for _ in self.problem.chores:
+        for _ in self.problem.deferred_fill:
             self._poll()
         while self.under_way:
             panel = self.under_way[0]
@@ -110,7 +110,7 @@ class _Sweep:
 
     def run_pivoted(self) -> None:
         """Take the remaining column of largest gamma at each level. Only D can wait for a whole panel."""
-        for _ in self.problem.chores:
+        for _ in self.problem.deferred_fill:
             pass
         blocks = self.problem.v.blocks
         members, remaining = list(self.own), self.v[:, : self.length]

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from benchmarks.paper import KEY, label, published_rows
-from parsmenkf.jobs.experiments import EXPERIMENTS
+from parsmenkf.commands.twin.experiments import EXPERIMENTS
 from tests.support.launch import ROOT, run_python
 
 SCRIPT = ROOT / "benchmarks/paper.py"

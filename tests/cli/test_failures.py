@@ -8,7 +8,7 @@ CRASH = """
 import sys
 from parsmenkf import InputError
 from parsmenkf.cli.main import main
-from parsmenkf.jobs import twin
+from parsmenkf.commands.twin import command as twin
 
 def job(team, *_):
     if team.rank in {ranks}:

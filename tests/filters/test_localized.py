@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from parsmenkf import Localization, RunError, analyze
-from parsmenkf.filters import territory
-from parsmenkf.kernels.tapers import Reach
-from parsmenkf.observing.geometry import Geometry, patches_of
+from parsmenkf.filters import domains as territory
+from parsmenkf.kernels.tapers import Taper
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS, STOCHASTIC_FILTERS
+from parsmenkf.state.geometry import Geometry, patches_of
 from tests.support.reference import (
     any_filter,
     assert_close,
@@ -185,10 +185,10 @@ def test_that_a_partial_blow_up_stops_every_rank_and_recommends_lenkf(comm):
 
 def test_that_ranks_share_clustered_work_and_hold_only_nearby_observations(team):
     at, obs_at = np.arange(8000.0)[:, None], np.linspace(0, 1500, 3000)[:, None]
-    geometry = Geometry(Reach(10.0), patches_of(at, None, np.arange(8000)), obs_at)
+    geometry = Geometry(Taper(10.0), patches_of(at, None, np.arange(8000)), obs_at)
     members = Blocks.even(4, team.size)
     state = ByMember(team, np.zeros((8000, members.counts[team.rank])), members)
-    land = territory.Territory(state, geometry, np.ones(3000, bool), lambda nearby, _: 1 + nearby)
+    land = territory.LocalDomains(state, geometry, np.ones(3000, bool), lambda nearby, _: 1 + nearby)
     own = np.concatenate([step.round_[team.rank] for step in land.steps(None, None)])
     assert sorted(np.concatenate(team.allgather(own))) == list(range(8000))
     near = distances(at[own], obs_at) <= 10

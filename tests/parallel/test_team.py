@@ -26,7 +26,7 @@ def test_that_no_message_exceeds_the_limit(comm, monkeypatch):
     team, whole = Team(Limited(comm)), np.arange(92.0).reshape(23, 4)
     held, wanted = Blocks.even(23, team.size), Blocks.on_root(23, team.size)
     assert (team.join(whole[held[team.rank]], held) == whole).all()
-    assert (team.redeal(whole[held[team.rank]], held, wanted) == whole[wanted[team.rank]]).all()
+    assert (team.redistribute(whole[held[team.rank]], held, wanted) == whole[wanted[team.rank]]).all()
     assert (team.reduce(whole.copy()) == team.size * whole).all()
     assert (team.fold(whole * 2**team.rank, np.add) == (2**team.size - 1) * whole).all()
     copy = whole * team.is_root

@@ -6,16 +6,16 @@ import netCDF4
 import numpy as np
 import pytest
 
+from parsmenkf.commands.analyze import run_analyze
+from parsmenkf.commands.example import write_example
+from parsmenkf.commands.run.command import run_cycling
+from parsmenkf.commands.twin.command import run_twin
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.comparison import write_comparison
 from parsmenkf.formats.ensemble.planes import read_compared, read_planes
 from parsmenkf.formats.history import History, write_history
 from parsmenkf.formats.observations.departures import read_departures
-from parsmenkf.jobs.analyze import run_analyze
-from parsmenkf.jobs.cycling import run_cycling
-from parsmenkf.jobs.example import write_example
-from parsmenkf.jobs.listener import Listener
-from parsmenkf.jobs.twin import run_twin
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.report import canvas, fit, maps
 from parsmenkf.report.build import write_report

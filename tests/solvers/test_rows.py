@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from parsmenkf import analyze
-from parsmenkf.observing import space
+from parsmenkf.observations import space
 from tests.support.exact import exact_increment
 from tests.support.reference import assert_close, share
 

@@ -6,9 +6,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from parsmenkf.commands.run.command import run_cycling
 from parsmenkf.formats.history import read_history
-from parsmenkf.jobs.cycling import run_cycling
-from parsmenkf.jobs.listener import Listener
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.option import options_of

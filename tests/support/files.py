@@ -8,8 +8,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from parsmenkf.jobs.analyze import run_analyze
-from parsmenkf.jobs.listener import Listener
+from parsmenkf.commands.analyze import run_analyze
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.option import options_of

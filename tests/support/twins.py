@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from parsmenkf.commands.twin.command import run_twin
 from parsmenkf.formats.history import read_history
 from parsmenkf.formats.summary import read_summary
-from parsmenkf.jobs.listener import Listener
-from parsmenkf.jobs.twin import run_twin
+from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.ensemble.boxes import chunk_bytes
-from parsmenkf.formats.ensemble.fields import Field, Horizontal
-from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.placement import Placer
 from parsmenkf.formats.jobfile import Hints
 from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
+from parsmenkf.state.fields import Field, Horizontal
 
 _SAME_DEGREES = 1e-4  # above the rounding of a float32 longitude
 
@@ -71,7 +71,9 @@ class Catalog:
         return fields
 
 
-def read_catalog(members: Members, grid: Path | None, hints: Hints, warn: Callable[[str], None]) -> Catalog:
+def read_catalog(
+    members: MemberFiles, grid: Path | None, hints: Hints, warn: Callable[[str], None]
+) -> Catalog:
     fields: dict[str, Field] = {}
     refusals: dict[str, str] = {}
     usual: dict[str, Path] = {}

@@ -5,20 +5,26 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import netcdf, units
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.boxes import boxes_of
-from parsmenkf.formats.ensemble.fields import Coordinate, Field, Layout
-from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.formats.scratch import MemberStore
 from parsmenkf.kernels.arrays import Indices, Mask, row_pieces
 from parsmenkf.parallel.matrices import SLAB_VALUES
 from parsmenkf.parallel.team import Team
+from parsmenkf.state import units
+from parsmenkf.state.fields import Coordinate, Field, StateLayout
 
 
 def load(
-    team: Team, members: Members, own: range, layout: Layout, store: MemberStore, warn: Callable[[str], None]
+    team: Team,
+    members: MemberFiles,
+    own: range,
+    layout: StateLayout,
+    store: MemberStore,
+    warn: Callable[[str], None],
 ) -> Mask:
     """Fill the store with this rank's members, and return the rows that are left alone. Collective.
 
@@ -47,16 +53,16 @@ def load(
     return missing
 
 
-def _has_masks(layout: Layout) -> bool:
+def _has_masks(layout: StateLayout) -> bool:
     return any(field.mask for field in layout.fields)
 
 
 def _load_file(
     file: MemberFile,
-    members: Members,
+    members: MemberFiles,
     wanted: range,
     own: range,
-    layout: Layout,
+    layout: StateLayout,
     store: MemberStore,
     missing: Mask,
     masked: Mask | None,
@@ -86,7 +92,7 @@ def _load_file(
 
 
 def _compare_coordinates(
-    dataset: Dataset, file: MemberFile, members: Members, fields: Sequence[Field]
+    dataset: Dataset, file: MemberFile, members: MemberFiles, fields: Sequence[Field]
 ) -> None:
     coordinates = {c.name: c for field in fields for c in field.coordinates if c.in_members}
     for name, coordinate in coordinates.items():
@@ -112,7 +118,7 @@ def _agrees(dataset: Dataset, file: MemberFile, coordinate: Coordinate) -> bool:
     return coordinate.agrees(values)
 
 
-def _apply_mask(field: Field, layout: Layout, missing: Mask) -> None:
+def _apply_mask(field: Field, layout: StateLayout, missing: Mask) -> None:
     mask, lengths = field.mask, field.row_lengths
     assert mask is not None
     target = missing[layout.rows(field)].reshape(tuple(lengths.values()))
@@ -133,8 +139,8 @@ def _apply_mask(field: Field, layout: Layout, missing: Mask) -> None:
 
 def _report_holes(
     holes: Indices,
-    members: Members,
-    layout: Layout,
+    members: MemberFiles,
+    layout: StateLayout,
     missing: Mask,
     masked: Mask | None,
     warn: Callable[[str], None],

@@ -36,7 +36,7 @@ class MemberFile:
 
 
 @dataclass(frozen=True)
-class Members:
+class MemberFiles:
     files: tuple[MemberFile, ...]
     labels: tuple[str, ...]  # what each member is called in messages, such as mem004
     member_dim: str | None
@@ -78,7 +78,7 @@ def _looks_like_netcdf(path: Path) -> bool:
 
 def find_members(
     paths: Sequence[Path], member_dim: str | None, when: str | None, warn: Callable[[str], None]
-) -> Members:
+) -> MemberFiles:
     """Sort files into members and choose each file's time record. Reads headers only."""
     if member_dim is None:
         with open_dataset(paths[0]) as dataset:
@@ -117,7 +117,7 @@ def find_members(
             "each member, or name the dimension that counts them with --member-dim."
         )
     files.sort(key=lambda file: (file.part, file.members.start))
-    members = Members(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
+    members = MemberFiles(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
     _compare_dates(members, when, warn)
     _warn_of_strays(members, warn)
     return members
@@ -225,7 +225,7 @@ def _labels(files: Sequence[MemberFile], member_dim: str | None) -> tuple[str, .
     return tuple(labels)
 
 
-def _warn_of_strays(members: Members, warn: Callable[[str], None]) -> None:
+def _warn_of_strays(members: MemberFiles, warn: Callable[[str], None]) -> None:
     """A folder or a glob easily takes in the ensemble's mean, its spread or the truth."""
     strays = [label for label in members.labels if conventions.says(_NO_MEMBER, label)]
     if 0 < 2 * len(strays) < len(members):
@@ -235,7 +235,7 @@ def _warn_of_strays(members: Members, warn: Callable[[str], None]) -> None:
         )
 
 
-def _compare_dates(members: Members, when: str | None, warn: Callable[[str], None]) -> None:
+def _compare_dates(members: MemberFiles, when: str | None, warn: Callable[[str], None]) -> None:
     firsts = members.firsts
     odd = [file for file in members.files if not file.record.same_date(firsts[file.part].record)]
     for file in odd:

@@ -11,12 +11,12 @@ import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats import conventions, netcdf
-from parsmenkf.formats.ensemble.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.formats.ensemble.members import MemberFile
 from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
-from parsmenkf.observing.choice import grid_through
-from parsmenkf.observing.grids import Rectilinear
-from parsmenkf.observing.stencils import Axis
+from parsmenkf.state.fields import Coordinate, Horizontal, LandMask, Vertical
+from parsmenkf.state.grids.choice import grid_through
+from parsmenkf.state.grids.rectilinear import Rectilinear
+from parsmenkf.state.grids.stencils import Axis
 
 _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
 

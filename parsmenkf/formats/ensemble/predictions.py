@@ -10,9 +10,15 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble.members import Members
+from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.observations import roles
-from parsmenkf.formats.observations.layout import HEADER_WITHIN, SEPARATORS, Layout, is_comment, split_line
+from parsmenkf.formats.observations.layout import (
+    HEADER_WITHIN,
+    SEPARATORS,
+    TableLayout,
+    is_comment,
+    split_line,
+)
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
 from parsmenkf.formats.observations.rows import cell_blocks
 from parsmenkf.formats.observations.screening import ALWAYS_MISSING, is_code
@@ -31,7 +37,9 @@ class Predictions:
     listed: Mask  # (ids,), whether a file that this rank read has the id
 
 
-def read_predictions(paths: Sequence[Path], members: Members, own: range, ids: Sequence[str]) -> Predictions:
+def read_predictions(
+    paths: Sequence[Path], members: MemberFiles, own: range, ids: Sequence[str]
+) -> Predictions:
     """Read the predictions of some members, from a file for each member or from one file for all."""
     if len(paths) not in (1, len(members)):
         raise InputError(
@@ -83,7 +91,7 @@ def _pair(names: Sequence[str], labels: Sequence[str], place: str) -> list[int]:
     return list(range(len(labels)))
 
 
-def _layout(lines: Sequence[str], path: Path) -> Layout:
+def _layout(lines: Sequence[str], path: Path) -> TableLayout:
     """Find the header. A title or a comment may hold the word id too."""
     found = []
     for number, line in enumerate(lines[:HEADER_WITHIN], 1):
@@ -91,14 +99,14 @@ def _layout(lines: Sequence[str], path: Path) -> Layout:
         names = split_line(line.rstrip(f"{separator or ''} "), separator) if "id" in line.lower() else []
         if (lower := [name.lower() for name in names]).count("id") == 1:
             headings = tuple(map(roles.Heading.of, names))
-            layout = Layout(separator, headings, {"id": [lower.index("id")]}, number, number)
+            layout = TableLayout(separator, headings, {"id": [lower.index("id")]}, number, number)
             found.append(((is_comment(line), separator is None), layout))
     if not found:
         raise InputError(f"{path} has no header with one column called id, to match predictions by. Add it.")
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _table_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[list[str], Array]]:
+def _table_blocks(path: Path, members: MemberFiles, own: range) -> Iterator[tuple[list[str], Array]]:
     """Yield ids and values. `own` is empty for a file of one member."""
     with open_text(path) as file:
         chunks = line_blocks(file, path)
@@ -121,7 +129,7 @@ def _table_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[li
             yield [unquote_text(name.strip()) for name in ids], values.reshape(len(columns), -1).T
 
 
-def _value_columns(layout: Layout, path: Path, members: Members, own: range) -> list[int]:
+def _value_columns(layout: TableLayout, path: Path, members: MemberFiles, own: range) -> list[int]:
     header = [heading.text.lower() for heading in layout.headings]
     others = [column for column, name in enumerate(header) if name != "id"]
     if not own:
@@ -143,7 +151,7 @@ def _value_columns(layout: Layout, path: Path, members: Members, own: range) -> 
     return [others[order[member]] for member in own]
 
 
-def _netcdf_blocks(path: Path, members: Members, own: range) -> Iterator[tuple[list[str], Array]]:
+def _netcdf_blocks(path: Path, members: MemberFiles, own: range) -> Iterator[tuple[list[str], Array]]:
     with netcdf.open_dataset(path) as dataset:
         if "id" not in dataset.variables or not dataset["id"].ndim:
             raise InputError(

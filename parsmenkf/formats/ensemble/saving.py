@@ -14,31 +14,31 @@ from parsmenkf.formats import conventions, netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble.boxes import boxes_of
-from parsmenkf.formats.ensemble.fields import Field, Layout
-from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.formats.netcdf import Dataset, Variable
-from parsmenkf.formats.packing import OPEN, Limits, Packing
+from parsmenkf.formats.packing import Packing
 from parsmenkf.formats.scratch import MemberStore
-from parsmenkf.kernels.arrays import Array, Mask, Rows
+from parsmenkf.kernels.arrays import OPEN, Array, Limits, Mask, Rows
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
+from parsmenkf.state.fields import Field, StateLayout
 
 Fetch = Callable[[slice, Rows], Array]  # (members, rows) of the analysis
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Changes:
     """What is to be written."""
 
-    members: Members
-    layout: Layout
+    members: MemberFiles
+    layout: StateLayout
     fields: Sequence[Field]  # those of the layout that change
     missing: Mask
     bounds: Mapping[str, Limits]
 
 
-def save(team: Team, analysis: Analysis, owners: Blocks, store: MemberStore, folder: Path) -> list[str]:
+def save(team: Team, analysis: Changes, owners: Blocks, store: MemberStore, folder: Path) -> list[str]:
     """Write every member's files below `folder`, and return the variables that were repacked. Collective."""
     first = owners.starts[team.rank]
 
@@ -81,7 +81,7 @@ def save(team: Team, analysis: Analysis, owners: Blocks, store: MemberStore, fol
     return sorted(set().union(*team.allgather(repacked)))
 
 
-def _write_file(file: MemberFile, analysis: Analysis, fetch: Fetch, folder: Path) -> set[str]:
+def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path) -> set[str]:
     """Change a copy, which keeps everything that we do not know of."""
     target, repacked = folder / file.relative, set()
     with writing(f"The analysis of {file.path}", folder):
@@ -105,7 +105,7 @@ def _write_file(file: MemberFile, analysis: Analysis, fetch: Fetch, folder: Path
     return repacked
 
 
-def _write_field(view: View, analysis: Analysis, fetch: Fetch) -> bool:
+def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:
     changed = False
     for piece in view.pieces(view.file.members):
         raw, values = view.read(piece), fetch(piece.members, piece.rows)
@@ -128,7 +128,7 @@ def _refuse_overflow(view: View, values: Array) -> None:
     )
 
 
-def _make_room(view: View, analysis: Analysis, fetch: Fetch) -> bool:
+def _make_room(view: View, analysis: Changes, fetch: Fetch) -> bool:
     """Repack a variable whose integers cannot hold the analysis, and tell whether that was needed."""
     old, variable = view.packing, view.variable
     if old.stored.kind == "f":

@@ -10,15 +10,15 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import conventions, netcdf
-from parsmenkf.formats.ensemble.fields import Field, Layout
 from parsmenkf.formats.ensemble.loading import load
-from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text, forecast_starts
-from parsmenkf.formats.ensemble.saving import Analysis, save
+from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.kernels.arrays import Array, Mask
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
+from parsmenkf.state.fields import Field, StateLayout
 
 Restart = tuple[MemberFile, ...]  # by part, each with members=range(1) and no member dimension
 BLOWN_UP = 1e100  # an analysis could not square much more
@@ -42,7 +42,7 @@ def read_field(restart: Restart, field: Field) -> Array:
     """Return a field in the shape of its `lengths`, with NaN where it is missing."""
     file, rows, lengths = restart[field.part], np.empty(field.size), field.row_lengths
     with netcdf.open_dataset(file.path) as dataset:
-        view = View(dataset, file, _alone(restart), Layout([field]), field)
+        view = View(dataset, file, _alone(restart), StateLayout([field]), field)
         for piece in view.pieces(range(1)):
             rows[piece.rows] = view.packing.decode(view.read(piece))[0]
     order = [list(lengths).index(dim) for dim in field.lengths if dim in lengths]
@@ -60,13 +60,13 @@ def write_fields(
     restart: Restart, rows: Mapping[Field, Array], folder: Path, names: Sequence[Path]
 ) -> Restart:
     """Write copies of the files as `names` in a folder, with these fields' finite values in them."""
-    layout, state = Layout(rows), np.concatenate(list(rows.values()))
+    layout, state = StateLayout(rows), np.concatenate(list(rows.values()))
     missing = ~np.isfinite(state)
     state[missing] = 0
     named = tuple(replace(file, relative=name) for file, name in zip(restart, names, strict=True))
     save(
         Team(),
-        Analysis(_alone(named), layout, layout.fields, missing, {}),
+        Changes(_alone(named), layout, layout.fields, missing, {}),
         Blocks([1]),
         state[:, None],
         folder,
@@ -96,9 +96,9 @@ def set_clock(file: MemberFile, seconds: float) -> None:
 class Inspector:
     """Tells a sound forecast from a failed one, since the analysis would take new NaNs for land."""
 
-    def __init__(self, members: Members, fields: Sequence[Field], analysed: Collection[str]) -> None:
+    def __init__(self, members: MemberFiles, fields: Sequence[Field], analysed: Collection[str]) -> None:
         self.fields, self._analysed = list(fields), analysed
-        self._members, self._layout = members, Layout(fields)
+        self._members, self._layout = members, StateLayout(fields)
         self._masked: Mask | None = None
 
     def fault(self, given: Restart, made: Restart) -> str:
@@ -109,7 +109,7 @@ class Inspector:
                     if field.part == file.part and (
                         field.name in self._analysed or field.name in dataset.variables
                     ):
-                        view = View(dataset, file, _alone(given), Layout([field]), field)
+                        view = View(dataset, file, _alone(given), StateLayout([field]), field)
                         if fault := self._field_fault(view, given):
                             return fault
         return ""
@@ -143,5 +143,5 @@ def non_finite(field: Field, rows: Mask) -> str:
     return f"{field.name} has become NaN, infinite or missing in {count} of {field.size} cells" * bool(count)
 
 
-def _alone(restart: Restart) -> Members:
-    return Members(restart, (restart[0].path.name,), None)
+def _alone(restart: Restart) -> MemberFiles:
+    return MemberFiles(restart, (restart[0].path.name,), None)

@@ -10,9 +10,9 @@ import numpy as np
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import reserve, writing
-from parsmenkf.formats.ensemble.fields import Coordinate, Field
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.state.fields import Coordinate, Field
 from parsmenkf.version import VERSION
 
 NAME = "statistics.nc"

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import netcdf, units
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.boxes import Box, boxes_of
-from parsmenkf.formats.ensemble.fields import Field, Layout
-from parsmenkf.formats.ensemble.members import MemberFile, Members
+from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Rows
+from parsmenkf.state import units
+from parsmenkf.state.fields import Field, StateLayout
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class View:
     """Dimensions are matched by name, so a member may store them in its own order."""
 
     def __init__(
-        self, dataset: Dataset, file: MemberFile, ensemble: Members, layout: Layout, field: Field
+        self, dataset: Dataset, file: MemberFile, ensemble: MemberFiles, layout: StateLayout, field: Field
     ) -> None:
         first = ensemble.firsts[file.part].path
         if field.name not in dataset.variables:

@@ -8,8 +8,8 @@ import cftime
 import numpy as np
 from numpy.typing import NDArray
 
-from parsmenkf.formats.observations.table import Labels
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import Labels
 
 DAY = 86400
 NO_DATE = np.inf  # a date that the calendar lacks, as 29 February in noleap; NaN is "no time given"

@@ -13,8 +13,8 @@ from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.roles import TEXT_ROLES
-from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import Labels, ObservationSet
 
 MOST_CELLS = 100_000_000
 
@@ -131,7 +131,7 @@ class Cells:
 
     def read(self, roles: Mapping[str, Variable]) -> Reading:
         """Return the rows, with a variable for each role."""
-        table = ObservationTable.blank(self.size, self._request.calendar)
+        table = ObservationSet.blank(self.size, self._request.calendar)
         name = f"{self._value.group().path}/{self._value.name}".lstrip("/")
         table.origin = Labels.constant(f"{self._request.path}, variable {name}, cell", self.size)
         if self.size and self.shape:

@@ -10,8 +10,8 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.observations import calendars
 from parsmenkf.formats.observations.calendars import DAY, NO_DATE, Date
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell
-from parsmenkf.formats.observations.table import Labels
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import Labels
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:cut]: n for n, name in enumerate(_MONTHS.split(), 1) for cut in (3, 4, 9)}

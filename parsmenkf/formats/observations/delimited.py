@@ -10,15 +10,15 @@ import numpy as np
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations import calendars, dates, roles, text
 from parsmenkf.formats.observations.layout import (
-    Layout,
+    TableLayout,
     find_layout,
 )
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell, NumberReader, is_number
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.rows import row_blocks
-from parsmenkf.formats.observations.table import LEVEL_KINDS, READERS_REASONS, Labels, ObservationTable
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import LEVEL_KINDS, READERS_REASONS, Labels, ObservationSet
 
 _DATED = re.compile(r"\d{4}[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _LOCAL_ZONE = re.compile(r"(?!GMT|UT)[A-Z]{1,3}T|(?i:local.*|(utc|gmt) ?[-+][0:]*[1-9].*)")
@@ -38,7 +38,7 @@ class _TextColumn:
         return Labels(np.concatenate(self._blocks), tuple(self._seen))
 
 
-def _time_units(layout: Layout, request: Request) -> str | None:
+def _time_units(layout: TableLayout, request: Request) -> str | None:
     """Return the units of a time column that holds numbers, or None if it holds dates."""
     if "time" not in layout.columns or request.source.time_format:
         return None
@@ -66,7 +66,7 @@ def _padded_clocks(column: Labels) -> Labels:
     return column.renamed(lambda name: re.sub(r"(?<= )\d+$", lambda clock: clock[0].zfill(width), name))
 
 
-def _read_times(column: Labels, layout: Layout, table: ObservationTable, request: Request) -> Array:
+def _read_times(column: Labels, layout: TableLayout, table: ObservationSet, request: Request) -> Array:
     source, heading = request.source, layout.headings[layout.columns["time"][0]]
     if words := {code for code in source.missing if isinstance(code, str)}:
         column = column.renamed(lambda name: "" if name in words else name)
@@ -83,7 +83,7 @@ def _read_times(column: Labels, layout: Layout, table: ObservationTable, request
     return dates.read_dates(column, request.calendar, source.time_format, table.place)
 
 
-def _require_columns(layout: Layout, request: Request) -> None:
+def _require_columns(layout: TableLayout, request: Request) -> None:
     given = {*layout.columns, *request.source.constants}
     needs = {
         "value": 'name it in a job file, as columns.value = "NAME"',
@@ -103,11 +103,11 @@ def _require_columns(layout: Layout, request: Request) -> None:
 
 def _gather(
     chunks: Iterator[list[str]],
-    layout: Layout,
+    layout: TableLayout,
     request: Request,
     numeric: dict[str, int],
     textual: dict[str, list[int]],
-) -> tuple[ObservationTable, dict[str, Array], dict[str, Labels]]:
+) -> tuple[ObservationSet, dict[str, Array], dict[str, Labels]]:
     source, width = request.source, len(layout.headings)
     reader = NumberReader(layout.separator, source.decimal, (c for c in source.missing if isinstance(c, str)))
     arrays: dict[str, list[Array]] = {role: [] for role in numeric}
@@ -129,13 +129,13 @@ def _gather(
             parts = [flat[column::width] for column in columns]
             texts[role].add(parts[0] if len(parts) == 1 else map(_joined_time, *parts))
     number = np.concatenate(line_numbers)
-    table = ObservationTable.blank(len(number), request.calendar)
+    table = ObservationSet.blank(len(number), request.calendar)
     table.number, table.origin = number, Labels.constant(f"{request.path}, line", len(number))
     joined = {role: np.concatenate(arrays.pop(role)) for role in numeric}
     return table, joined, {role: column.labels() for role, column in texts.items()}
 
 
-def _set_texts(table: ObservationTable, texts: dict[str, Labels]) -> None:
+def _set_texts(table: ObservationSet, texts: dict[str, Labels]) -> None:
     for role in ("variable", "level_kind", "level_units", "units", "id"):
         if role in texts:
             guarded = any(name[:1] == "'" for name in texts[role].names)

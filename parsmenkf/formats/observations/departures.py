@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats.observations.table import USED, Labels, Mask
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import USED, Labels, Mask
 
 NAME = "observations.csv"
 _TEXTS = ("variable", "units", "level_units", "status")

@@ -10,7 +10,7 @@ from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, named_variable
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.table import Labels
+from parsmenkf.observations.set import Labels
 
 # Variables of the group MetaData, in falling order of rank.
 _METADATA = {

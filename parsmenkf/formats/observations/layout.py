@@ -23,7 +23,7 @@ _UNIT = re.compile(r"deg\w*|°\w?|k|m|h?pa|utc|m/s|m s-1|\w+ since .*", re.IGNOR
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str | None  # None is any run of blanks
     headings: tuple[Heading, ...]
     columns: dict[str, list[int]]  # by role
@@ -86,7 +86,7 @@ def _find_header(lines: Sequence[str], axes: Sequence[str], source: Source) -> t
     return best
 
 
-def _refuse_rows_above(lines: Sequence[str], layout: Layout, path: Path) -> None:
+def _refuse_rows_above(lines: Sequence[str], layout: TableLayout, path: Path) -> None:
     """What stands above the header is passed over as a title, so it must not be data."""
     numeric = [found[0] for role, found in layout.columns.items() if role not in (*roles.TEXT_ROLES, "time")]
     for number, line in enumerate(lines[: layout.header_line - 1], 1):
@@ -98,7 +98,7 @@ def _refuse_rows_above(lines: Sequence[str], layout: Layout, path: Path) -> None
             )
 
 
-def _holds_units(cells: Sequence[str], layout: Layout, commented: bool) -> bool:
+def _holds_units(cells: Sequence[str], layout: TableLayout, commented: bool) -> bool:
     columns = [n for role, found in layout.columns.items() if role not in roles.TEXT_ROLES for n in found]
     if not 0 < len(cells) <= len(layout.headings) or (
         len(cells) < len(layout.headings) and not layout.separator
@@ -113,7 +113,7 @@ def _holds_units(cells: Sequence[str], layout: Layout, commented: bool) -> bool:
     return any(word.lower() not in MISSING_WORDS for word in words)
 
 
-def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: Source) -> Layout:
+def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: Source) -> TableLayout:
     found = _find_header(lines, axes, source)
     if found is None:
         cause = (
@@ -129,7 +129,7 @@ def find_layout(lines: Sequence[str], path: Path, axes: Sequence[str], source: S
         names.pop()
     headings = tuple(map(Heading.of, names))
     columns = roles.assign(headings, axes, source, f"{path}, line {index + 1}")
-    layout = Layout(separator, headings, columns, index + 1, index + 1)
+    layout = TableLayout(separator, headings, columns, index + 1, index + 1)
     _refuse_rows_above(lines, layout, path)
     for below, line in enumerate(lines[index + 1 : index + HEADER_WITHIN], index + 2):
         cells = split_line(line, separator)

@@ -15,11 +15,11 @@ import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations import calendars, dates, text
-from parsmenkf.formats.observations.names import ANY_VARIABLE
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.roles import plain
-from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.names import ANY_VARIABLE
+from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.wording import plain
 
 _LONGEST_RECORD = 10_000_000  # characters
 _FIRST_RECORD = re.compile(r"\n[ \t]*OBS(?=[ \t]*\d)")
@@ -224,7 +224,7 @@ def _set_location(reading: Reading, kind: str, location: Array, request: Request
         table.level_units = Labels.of(units for _, units in _VERTICAL.values()).select(codes)
 
 
-def _type_names(numbers: Array, header: _Header, table: ObservationTable) -> Labels:
+def _type_names(numbers: Array, header: _Header, table: ObservationSet) -> Labels:
     """A negative type observes that element of the state, at the record's location."""
     distinct, index = np.unique(np.maximum(numbers, -1), return_inverse=True)
     for number in distinct:
@@ -236,7 +236,7 @@ def _type_names(numbers: Array, header: _Header, table: ObservationTable) -> Lab
     return Labels.of(header.types.get(int(number), ANY_VARIABLE) for number in distinct).select(index)
 
 
-def _warn_of_flags(flags: dict[str, Array], table: ObservationTable, request: Request) -> None:
+def _warn_of_flags(flags: dict[str, Array], table: ObservationSet, request: Request) -> None:
     for name, values in flags.items():
         if poor := int(((values > _QC_THRESHOLD) & (table.value != _MISSING)).sum()):
             request.warn(
@@ -262,7 +262,7 @@ def read_obs_seq(request: Request) -> Reading:
         fields = [_value_copy(header, request), *(_field(name, header, request) for name in flags)]
         body = _read_body(records, header, fields, request)
 
-    table = ObservationTable.blank(body.size, request.calendar)
+    table = ObservationSet.blank(body.size, request.calendar)
     table.origin = Labels.constant(f"{path}, observation", body.size)
     columns = body.columns()
     keys, types, seconds, days, variance = columns[:5]

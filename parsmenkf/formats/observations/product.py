@@ -9,7 +9,7 @@ from parsmenkf.formats.observations import calendars, roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, dimensions, named_variable
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.roles import Heading
-from parsmenkf.formats.observations.table import Labels
+from parsmenkf.observations.set import Labels
 
 _COORDINATES = ("lon", "lat", "level", "time", "id")
 

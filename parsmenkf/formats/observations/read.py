@@ -18,7 +18,7 @@ from parsmenkf.formats.observations.patterns import DatedFile
 from parsmenkf.formats.observations.product import read_product
 from parsmenkf.formats.observations.reading import Reading, Request, Warn
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.formats.observations.table import MISSING_TIME, OUTSIDE_WINDOW, Mask, ObservationTable
+from parsmenkf.observations.set import MISSING_TIME, OUTSIDE_WINDOW, Mask, ObservationSet
 
 Window = tuple[float, float]  # (start, end], in seconds since 1970 in the calendar
 
@@ -111,7 +111,7 @@ def _read(
     return readings
 
 
-def _inside(table: ObservationTable, window: Window) -> Mask:
+def _inside(table: ObservationSet, window: Window) -> Mask:
     return (table.time > window[0]) & (table.time <= window[1])
 
 
@@ -119,8 +119,8 @@ def _part(reading: Reading, rows: Mask) -> Reading:
     return Reading(reading.table.select(rows), declared=reading.declared, serial_ids=reading.serial_ids)
 
 
-def _joined(readings: Sequence[Reading], calendar: str) -> ObservationTable:
-    table = ObservationTable.join([reading.table for reading in readings], calendar)
+def _joined(readings: Sequence[Reading], calendar: str) -> ObservationSet:
+    table = ObservationSet.join([reading.table for reading in readings], calendar)
     serial = np.array([reading.serial_ids for reading in readings], bool)
     screening.reject_duplicates(table, serial.repeat([len(reading.table) for reading in readings]))
     return table
@@ -133,7 +133,7 @@ def read_observations(
     warn: Warn = _ignore,
     calendar: str = "standard",
     listing: bool = False,
-) -> ObservationTable:
+) -> ObservationSet:
     """Return every observation in the sources' files, in order, each with its status.
 
     `axes` are the grid's own horizontal axes, which may serve as positions. A `window` chooses among
@@ -178,7 +178,7 @@ class ObservationFeed:
         self._sources, self._axes, self._warn, self._calendar = sources, axes, warn, calendar
         self._held: dict[tuple[int, Path], tuple[object, list[Reading], list[str]]] = {}
 
-    def between(self, start: float, end: float) -> ObservationTable:
+    def between(self, start: float, end: float) -> ObservationSet:
         """Return the rows in (start, end], rejected ones too. Adjacent windows share no row."""
         entries = list(_entries(self._sources, (start, end), self._calendar))
         needed = {(entry.source, entry.path) for entry in entries}

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import Labels, ObservationSet
 
 Warn = Callable[[str], None]
 
@@ -26,7 +26,7 @@ class Request:
 class Reading:
     """One file's rows as it holds them, before the job file's constants and filters."""
 
-    table: ObservationTable
+    table: ObservationSet
     flags: dict[str, Labels | Array] = field(default_factory=dict)  # by the quality filter's column
     declared: dict[str, str] = field(default_factory=dict)  # each numeric role given, and its units
     variance: bool = False  # table.error holds variances

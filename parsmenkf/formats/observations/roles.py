@@ -7,6 +7,7 @@ from difflib import get_close_matches
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations.source import Source
+from parsmenkf.wording import plain
 
 # For each role, its names. A bar lowers the rank, and two columns of one rank are ambiguous.
 _SPELLINGS = {
@@ -49,11 +50,6 @@ _KINDS = {"depth": "depth", "height": "height", "altitude": "height", "alt": "he
 )
 TEXT_ROLES = ("variable", "level_kind", "level_units", "units", "id", "status")
 ERROR_ROLES = ("error", "error_variance")
-
-
-def plain(name: str) -> str:
-    """Drop what spellings of one name differ in: letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 @dataclass(frozen=True)

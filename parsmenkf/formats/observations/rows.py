@@ -8,7 +8,7 @@ from itertools import chain, repeat
 from pathlib import Path
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats.observations.layout import COMMENT_MARKS, Layout, is_comment, split_blanks
+from parsmenkf.formats.observations.layout import COMMENT_MARKS, TableLayout, is_comment, split_blanks
 from parsmenkf.formats.observations.reading import Request
 
 _BLOCK_CELLS = 50_000
@@ -25,7 +25,9 @@ class Block:
     cells: list[str]  # row after row, each as wide as the header
 
 
-def _records(lines: Iterable[str], first: int, layout: Layout, path: Path) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    lines: Iterable[str], first: int, layout: TableLayout, path: Path
+) -> Iterator[tuple[int, list[str]]]:
     """Yield each record with the number of its first line. A comment is an empty record."""
     width, number = len(layout.headings), first
     kept = ("" if line[:1] in _BEFORE_COMMENT and is_comment(line) else line + "\n" for line in lines)
@@ -46,7 +48,7 @@ def _records(lines: Iterable[str], first: int, layout: Layout, path: Path) -> It
         ) from None
 
 
-def _fitted(cells: list[str], layout: Layout, place: str) -> list[str] | None:
+def _fitted(cells: list[str], layout: TableLayout, place: str) -> list[str] | None:
     """Return a suspect record as a row of the header's width, or None if it holds no observation."""
     names = [heading.text for heading in layout.headings]
     if _RULE.fullmatch("".join(cells)) or [cell.strip() for cell in cells[: len(names)]] == names:
@@ -65,13 +67,13 @@ def _fitted(cells: list[str], layout: Layout, place: str) -> list[str] | None:
     raise InputError(f"{place} has {len(cells)} cells, but the header has {len(names)}. {advice}")
 
 
-def _probe(layout: Layout) -> tuple[int, frozenset[str]]:
+def _probe(layout: TableLayout) -> tuple[int, frozenset[str]]:
     """Return a column, and the stripped cells there that may mean an empty row, a rule or another header."""
     column = layout.columns.get("value", [0])[0]
     return column, frozenset(("", layout.headings[column].text.strip(_RULE_MARKS)))
 
 
-def _row_by_row(lines: Iterable[str], first: int, layout: Layout, path: Path) -> Iterator[Block]:
+def _row_by_row(lines: Iterable[str], first: int, layout: TableLayout, path: Path) -> Iterator[Block]:
     width, (probe, suspect) = len(layout.headings), _probe(layout)
     numbers: list[int] = []
     flat: list[str] = []
@@ -89,7 +91,7 @@ def _row_by_row(lines: Iterable[str], first: int, layout: Layout, path: Path) ->
         yield Block(numbers, flat)
 
 
-def _at_once(lines: list[str], text: str, first: int, layout: Layout) -> Block | None:
+def _at_once(lines: list[str], text: str, first: int, layout: TableLayout) -> Block | None:
     """Split lines that are all plain rows in one step, which is several times faster."""
     width, (probe, suspect) = len(layout.headings), _probe(layout)
     if layout.separator is None or any(mark in text for mark in COMMENT_MARKS):
@@ -102,7 +104,7 @@ def _at_once(lines: list[str], text: str, first: int, layout: Layout) -> Block |
     return Block(range(first, first + len(lines)), cells)
 
 
-def cell_blocks(chunks: Iterator[list[str]], layout: Layout, path: Path) -> Iterator[Block]:
+def cell_blocks(chunks: Iterator[list[str]], layout: TableLayout, path: Path) -> Iterator[Block]:
     """`chunks` are the lines below the header."""
     first = layout.skipped + 1
     for lines in chunks:
@@ -115,7 +117,7 @@ def cell_blocks(chunks: Iterator[list[str]], layout: Layout, path: Path) -> Iter
         first += len(lines)
 
 
-def _watched(chunks: Iterator[list[str]], layout: Layout, request: Request) -> Iterator[list[str]]:
+def _watched(chunks: Iterator[list[str]], layout: TableLayout, request: Request) -> Iterator[list[str]]:
     """Pass the lines on, and warn of the first whose id, such as #12, makes it a comment."""
     first, width = layout.skipped + 1, len(layout.headings)
     for lines in chunks:
@@ -131,7 +133,7 @@ def _watched(chunks: Iterator[list[str]], layout: Layout, request: Request) -> I
         first += len(lines)
 
 
-def row_blocks(chunks: Iterator[list[str]], layout: Layout, request: Request) -> Iterator[Block]:
+def row_blocks(chunks: Iterator[list[str]], layout: TableLayout, request: Request) -> Iterator[Block]:
     """Yield at least one block. `chunks` are the lines below the header."""
     if layout.columns.get("id") == [0]:
         chunks = _watched(chunks, layout, request)

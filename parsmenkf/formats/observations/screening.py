@@ -6,16 +6,17 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import units
 from parsmenkf.formats.observations import dates
-from parsmenkf.formats.observations import table as reasons
 from parsmenkf.formats.observations.calendars import NO_DATE
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.roles import TEXT_ROLES, plain
+from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.formats.observations.source import Quality, Source
-from parsmenkf.formats.observations.table import Labels, Mask, ObservationTable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations import set as reasons
+from parsmenkf.observations.set import Labels, Mask, ObservationSet
+from parsmenkf.state import units
+from parsmenkf.wording import plain
 
 ALWAYS_MISSING = (-888888.0, 9.96921e36)  # DART's code, and NetCDF's default fill
 _USUAL_CODES = (
@@ -73,7 +74,7 @@ def _check_declared_units(reading: Reading, request: Request) -> None:
             )
 
 
-def _passes(flags: Labels | Array, test: Quality, table: ObservationTable) -> Mask:
+def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask:
     words = [code for code in test.keep if isinstance(code, str)]
     passed = np.zeros(len(table), bool)
     if isinstance(flags, Labels):
@@ -100,7 +101,7 @@ def _matches(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name.lower(), pattern.lower())
 
 
-def _select_types(table: ObservationTable, source: Source) -> None:
+def _select_types(table: ObservationSet, source: Source) -> None:
     held = table.variable
     if source.types:
         table.variable = held.renamed(
@@ -117,7 +118,7 @@ def _select_types(table: ObservationTable, source: Source) -> None:
         table.reject(~(wanted[0] | wanted[1]), reasons.NOT_SELECTED)
 
 
-def _reject_missing(table: ObservationTable, source: Source) -> None:
+def _reject_missing(table: ObservationSet, source: Source) -> None:
     codes = (*ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
     table.value = np.where(is_code(table.value, codes), np.nan, table.value)
     if not {"error", "error_variance"} & source.constants.keys():
@@ -138,7 +139,7 @@ def _reject_missing(table: ObservationTable, source: Source) -> None:
     table.time = np.where(np.isfinite(table.time), table.time, np.nan)
 
 
-def _warn_of_codes(table: ObservationTable, request: Request) -> None:
+def _warn_of_codes(table: ObservationSet, request: Request) -> None:
     """Point out a value that is a usual missing code and lies far from its variable's other values."""
     used = table.used
     suspect = used & is_code(table.value, _USUAL_CODES)
@@ -183,7 +184,7 @@ def _settle_errors(reading: Reading, request: Request) -> None:
     request.warn(f"{message} Until then an analysis refuses the file.")
 
 
-def _thinned(table: ObservationTable, step: int) -> Mask:
+def _thinned(table: ObservationSet, step: int) -> Mask:
     """Choose every so many rows of each variable, so that interleaved variables all keep some."""
     order = np.argsort(table.variable.codes, kind="stable")
     codes = table.variable.codes[order]
@@ -236,7 +237,7 @@ def _screen(reading: Reading, request: Request) -> None:
                 table.units = Labels.constant("", len(table))
 
 
-def reject_duplicates(table: ObservationTable, serial_ids: Mask) -> None:
+def reject_duplicates(table: ObservationSet, serial_ids: Mask) -> None:
     """Reject each used row that repeats an earlier one in every column."""
     rows = np.flatnonzero(table.used)
     texts = (table.variable, table.level_kind, table.level_units, table.units)

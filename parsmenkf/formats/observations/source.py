@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats.observations.table import LEVEL_KINDS
+from parsmenkf.observations.set import LEVEL_KINDS
 from parsmenkf.settings import values
 from parsmenkf.settings.values import Parser
 

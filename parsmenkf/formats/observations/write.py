@@ -9,8 +9,8 @@ import numpy as np
 
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.observations.calendars import iso_texts
-from parsmenkf.formats.observations.table import Labels, ObservationTable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.set import Labels, ObservationSet
 
 _BLOCK_ROWS = 20_000
 _FORMULA = re.compile(r"['\s]*[-=+@]")
@@ -34,7 +34,7 @@ def unquote_text(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def _columns(table: ObservationTable, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
+def _columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
     axes = [axis for axis in ("lon", "lat") if axis in table.position] + list(table.position)
     columns: dict[str, Array | Labels] = {"variable": table.variable}
     columns |= {axis: table.position[axis] for axis in axes}
@@ -58,7 +58,7 @@ def _number_cells(numbers: Array) -> list[str]:
 
 
 def write_observations(
-    target: Path | TextIO, table: ObservationTable, extra: Mapping[str, Array] | None = None
+    target: Path | TextIO, table: ObservationSet, extra: Mapping[str, Array] | None = None
 ) -> None:
     """Write the columns that hold something, then `extra`, of one number a row, then the status."""
     if isinstance(target, Path):

@@ -4,8 +4,8 @@ import io
 import numpy as np
 import pytest
 
-from parsmenkf.formats.observations.table import Labels
 from parsmenkf.formats.observations.write import write_observations
+from parsmenkf.observations.set import Labels
 from tests.support.observations import columns, read, save
 
 AWKWARD = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "'=1", "a,b", 'say "hi"', "a;=1", "#5", "% é", "007", "'tis"]

@@ -1,0 +1,1 @@
+"""The Python API: arguments to settings, checked on every rank."""

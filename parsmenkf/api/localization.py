@@ -1,0 +1,112 @@
+"""A caller's description of where the state and the observations are."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parsmenkf.api.arguments import real_array, state_indices
+from parsmenkf.errors import InputError
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.tapers import Taper
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.method import check_taper
+from parsmenkf.settings.option import options_of
+from parsmenkf.state.geometry import Geometry, patches_of
+
+
+@dataclass(frozen=True, eq=False)
+class Localization:
+    """Where state values and observations are, and how far an observation reaches.
+
+    Coordinates have shape (n, dims) with up to 3 dims, or (n,) on a line. On the sphere they are
+    (lon, lat) in degrees, and `radius` and `length` are in km. Weights are zero beyond `radius`.
+
+    `taper` is "gaspari-cohn" (half-width radius / 2), "box", or "exponential", which is
+    exp(-distance / length). `period` is one number, or one for each axis with None where it does not wrap.
+    With `vertical_radius`, the same taper also acts on the difference of `state_levels` and `obs_levels`;
+    a level of NaN is within reach of all. The state rows in `unlocated` are updated without localization.
+
+    The arguments are checked by `analyze`, so that a fault on one rank is raised on all.
+    """
+
+    state_coords: ArrayLike
+    obs_coords: ArrayLike
+    radius: float
+    taper: str = "gaspari-cohn"
+    period: Any = None
+    sphere: bool = False
+    _: KW_ONLY
+    length: float | None = None
+    vertical_radius: float | None = None
+    state_levels: ArrayLike | None = None
+    obs_levels: ArrayLike | None = None
+    unlocated: ArrayLike | None = None
+
+
+def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
+    if not isinstance(given, Localization):
+        raise InputError(f"localization must be a parsmenkf.Localization, not {type(given).__name__}.")
+    options_of(Settings)["pivot"].parse(given.sphere, "sphere")
+    unlocated = np.unique(
+        state_indices(() if given.unlocated is None else given.unlocated, "unlocated", n_state)
+    )
+    located = np.delete(np.arange(n_state), unlocated)
+    state = _coordinates(given.state_coords, "state_coords", n_state, given.sphere, unlocated)
+    obs = _coordinates(given.obs_coords, "obs_coords", n_obs, given.sphere)
+    dims = state.shape[1] if n_state else obs.shape[1]
+    if n_obs and obs.shape[1] != dims:
+        raise InputError(f"state_coords has {dims} axes, but obs_coords has {obs.shape[1]}. They must match.")
+    reach = _reach(given, dims if n_state or n_obs else None)
+    levels, obs_levels = None, None
+    vertical = (given.vertical_radius, given.state_levels, given.obs_levels)
+    if any(item is not None for item in vertical):
+        if any(item is None for item in vertical):
+            raise InputError("vertical_radius, state_levels and obs_levels go together. Give all, or none.")
+        levels = _levels(given.state_levels, "state_levels", n_state)[located]
+        obs_levels = _levels(given.obs_levels, "obs_levels", n_obs)
+    patches = patches_of(state[located] if len(unlocated) else state, levels, located)
+    return Geometry(reach, patches, obs.reshape(n_obs, dims), obs_levels, unlocated)
+
+
+def _reach(given: Localization, dims: int | None) -> Taper:
+    options = options_of(Settings)
+    taper, radius = (options[name].parse(getattr(given, name), name) for name in ("taper", "radius"))
+    length, vertical_radius = (
+        None if getattr(given, name) is None else options[name].parse(getattr(given, name), name)
+        for name in ("length", "vertical_radius")
+    )
+    check_taper(taper, length)
+    period = None
+    if given.period is not None:
+        if given.sphere:
+            raise InputError("period does nothing on the sphere, where longitude always wraps. Leave it out.")
+        # An axis that the coordinates lack is all zeros, so its period is harmless.
+        periods = list(given.period) if np.ndim(given.period) else [given.period] * 3
+        if np.ndim(given.period) and len(periods) != (dims or min(len(periods), 3)):
+            raise InputError(f"period has {len(periods)} entries for {dims} axes. Give one for each axis.")
+        period = tuple(0.0 if one is None else options["radius"].parse(one, "period") for one in periods)
+    return Taper(radius, taper, length, vertical_radius, period, bool(given.sphere))
+
+
+def _coordinates(given: Any, name: str, rows: int, sphere: bool, ignored: Any = ()) -> Array:
+    coords = real_array(given, name, finite=not len(ignored))
+    if coords.ndim == 1:
+        coords = coords[:, None] if rows else coords.reshape(-1, 1 + bool(sphere))
+    if coords.ndim != 2 or len(coords) != rows or not 1 <= coords.shape[1] <= 3:
+        raise InputError(f"{name} has shape {np.shape(given)}, but must be ({rows}, dims) with 1 to 3 dims.")
+    if len(ignored):
+        coords = coords.copy()
+        coords[ignored] = 0
+        real_array(coords, name)
+    if sphere and (coords.shape[1] != 2 or np.abs(coords[:, 1]).max(initial=0) > 90):
+        raise InputError(f"On the sphere {name} must be (lon, lat) in degrees, with lat from -90 to 90.")
+    return coords
+
+
+def _levels(given: Any, name: str, rows: int) -> Array:
+    levels = real_array(given, name, finite=False)
+    if levels.shape != (rows,) or np.isinf(levels).any():
+        raise InputError(f"{name} must have shape ({rows},) and no infinity. Its shape is {levels.shape}.")
+    return levels

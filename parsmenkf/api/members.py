@@ -1,0 +1,119 @@
+"""What `cycle` and `esmda` share: a caller's function run on each member, with retries and dropping."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.api.agreement import require_same
+from parsmenkf.api.analysis import Analysis, analyze
+from parsmenkf.api.arguments import matrix, real_array
+from parsmenkf.errors import InputError, RunError, suggest
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.streams import Streams, fresh_seed
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
+from parsmenkf.settings import values
+from parsmenkf.settings.method import Method
+
+# Arguments of `analyze` that a loop must set itself.
+_RESERVED = ("ensemble", "values", "predicted", "perturbations", "inplace", "distributed", "comm", "seed")
+
+
+@dataclass(frozen=True)
+class Dropped:
+    member: int  # from 1, in the order of the ranks and their columns
+    cycle: int  # or the step of `esmda`
+    reason: str
+
+
+def whole_number(given: Any, name: str, least: int) -> int:
+    try:
+        return values.integer(least)(given)
+    except ValueError as cause:
+        raise InputError(f"{name} cannot be {given!r}. {cause}") from None
+
+
+def check_options(options: Mapping[str, Any], caller: str, refused: tuple[str, ...] = ()) -> Method:
+    """Refuse options of `analyze` before a forecast has been spent on them."""
+    known = [name for name in inspect.signature(analyze).parameters if name not in (*_RESERVED, *refused)]
+    for name in options:
+        if name not in known:
+            raise InputError(f"{caller} has no option {name!r}. {suggest(name, known)}")
+    return Method(**{item.name: options[item.name] for item in fields(Method) if item.name in options})
+
+
+class Members:
+    """A rank's live members, as a copy of the caller's columns. All is collective."""
+
+    def __init__(self, team: Team, given: Any, retries: Any, min_members: Any, seed: Any) -> None:
+        with team.together():
+            self.columns = np.array(matrix(given, "ensemble"), np.float64, order="F")
+            self._retries = whole_number(retries, "retries", 0)
+            least = None if min_members is None else whole_number(min_members, "min_members", 2)
+            seed = None if seed is None else whole_number(seed, "seed", 0)
+        require_same(
+            team, {"The number of state rows": len(self.columns), "min_members": least, "seed": seed}
+        )
+        owners = Blocks(team.allgather(self.columns.shape[1]))
+        if owners.total < (least or 2):
+            needs = f"min_members is {least}" if least else "needs at least 2"
+            raise InputError(f"The ensemble has {owners.total} member(s) as columns, but {needs}.")
+        self._team, self._least, self._size = team, least or owners.total, owners.total
+        self.numbers = np.array(owners.items(team.rank), np.intp) + 1
+        self.seed: int = team.broadcast(fresh_seed()) if seed is None else seed
+        self.dropped: list[Dropped] = []
+
+    def apply(
+        self, function: Callable[[Array, int], Any], rows: int, name: str, when: str, cycle: int
+    ) -> Array:
+        """Return function(column, number) for the members that survive it, as (rows, members)."""
+        results, failures, cause = np.empty((rows, len(self.numbers)), order="F"), [], None
+        spare = self._size - len(self.dropped) - self._least
+        for column, number in enumerate(self.numbers.tolist()):
+            for _ in range(self._retries + 1):
+                try:
+                    results[:, column] = _checked(function(self.columns[:, column].copy(), number), rows)
+                    break
+                except Exception as error:
+                    cause = error
+            else:
+                reason = str(cause) if isinstance(cause, _BadResult) else f"it raised {cause!r}"
+                failures.append(Dropped(number, cycle, reason))
+                if len(failures) > spare:
+                    break
+        lost = [failure for share in self._team.allgather(failures) for failure in share]
+        if len(lost) > spare:
+            raise RunError(
+                f"{name} failed for member {lost[0].member} in {when} {cycle}: {lost[0].reason.rstrip('.')}. "
+                f"That leaves fewer than the {self._least} members that min_members asks for."
+            ) from (cause if failures else None)
+        self.dropped += lost
+        if not failures:
+            return results
+        alive = ~np.isin(self.numbers, [failure.member for failure in failures])
+        self.numbers, self.columns = self.numbers[alive], self.columns[:, alive]
+        return results[:, alive]
+
+    def analyze(self, cycle: int, **arguments: Any) -> Analysis:
+        """Analyse the columns in place. Draws that were used twice would count as information."""
+        seed = int(Streams(self.seed, cycle).generator("analysis").integers(2**53))
+        return analyze(self.columns, **arguments, seed=seed, inplace=True, comm=self._team.comm)
+
+
+class _BadResult(Exception):
+    pass
+
+
+def _checked(result: Any, rows: int) -> Array:
+    if result is None:
+        raise _BadResult("it returned nothing")
+    try:
+        array = real_array(result, "its result")
+    except InputError as error:
+        raise _BadResult(str(error).partition(". ")[0]) from None
+    if array.shape != (rows,) and (array.shape, rows) != ((), 1):  # one value may come as a number
+        raise _BadResult(f"its result has shape {array.shape}, but must be ({rows},)")
+    return array

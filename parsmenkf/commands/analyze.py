@@ -1,0 +1,219 @@
+"""The command `analyze`: one analysis of the user's files."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, analyse_files
+from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
+from parsmenkf.errors import InputError
+from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble.members import member_paths
+from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
+from parsmenkf.formats.jobfile import Job, read_job
+from parsmenkf.formats.observations.read import read_observations, source_files
+from parsmenkf.formats.observations.source import Source
+from parsmenkf.formats.observations.write import write_observations
+from parsmenkf.formats.output import Output, claim_output
+from parsmenkf.formats.paths import expand
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.streams import Streams, fresh_seed
+from parsmenkf.listener import Listener
+from parsmenkf.observations.set import ObservationSet
+from parsmenkf.parallel.team import Team
+from parsmenkf.settings.job import Settings
+
+OBSERVATIONS = "observations.csv"
+_LISTED = 12  # variables in the closing words
+_FAR_SECONDS = 86400  # observations further than this from the analysis time need a window, or a warning
+
+
+class _Recorder(Listener):
+    """Keeps the warnings for the summary."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.warnings: list[str] = []
+        self._listener = listener
+
+    def note(self, text: str) -> None:
+        self._listener.note(text)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self._listener.warn(text)
+
+
+def run_analyze(team: Team, job: Path | None, flags: Mapping[str, Any], listener: Listener) -> Path:
+    """Analyse, and return the output folder. Collective."""
+    recorder, plan = _Recorder(listener), None
+    with team.together():
+        if team.is_root:
+            plan = _plan(job, flags, recorder)
+    settings, described, paths, inputs = team.broadcast(plan)
+    with claim_output(team, "analyze", settings, "analyze", inputs) as output:
+        # Results wait here until all are whole, so a failure costs no earlier result.
+        staging = temporary_name(output.folder / MEMBERS)
+        try:
+            _analyze(output, described, paths, staging, recorder)
+        finally:
+            if team.is_root:
+                remove(staging)
+    return output.folder
+
+
+def _plan(
+    path: Path | None, flags: Mapping[str, Any], listener: Listener
+) -> tuple[Settings, Job, list[Path], list[Path]]:
+    """Return the settings, the job, the members' files and all input files."""
+    job = Job() if path is None else read_job(path, "analyze")
+    if job.unused:
+        listener.note(f"{path} describes a cycling job. One analysis passes over {', '.join(job.unused)}.")
+    settings = Settings(**{"ensemble": job.members, "seed": fresh_seed(), **job.keys, **flags})
+    if settings.obs:
+        job = replace(job, sources=(Source(settings.obs),))
+    if not settings.ensemble:
+        raise InputError(
+            "analyze needs members. Give --ensemble FILE..., or [ensemble] files in a --job file."
+        )
+    if not job.sources:
+        raise InputError(
+            "analyze needs observations. Give --obs FILE..., or [[observations]] in a --job file."
+        )
+    grid = Path(settings.grid) if settings.grid else None
+    paths = member_paths(settings.ensemble, grid)
+    inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *filter(None, [grid, path])]
+    return settings, job, paths, inputs
+
+
+def _analyze(output: Output, job: Job, paths: Sequence[Path], staging: Path, listener: _Recorder) -> None:
+    team, settings, table = output.team, output.settings, None
+    ensemble = open_ensemble(team, paths, settings, job.hints, listener)
+    with team.together():
+        if team.is_root:
+            table = _read_table(job.sources, ensemble, settings, listener)
+            with writing(staging, output.folder):
+                staging.mkdir()
+    assert settings.seed is not None
+    streams = Streams(settings.seed)
+    result = analyse_files(
+        team, ensemble, table, settings, streams, staging, listener, keep_if_unobserved=True
+    )
+    with team.together():
+        if table is not None:
+            with writing(output.folder / OBSERVATIONS, staging):
+                write_observations(staging / OBSERVATIONS, table, result.columns)
+    output.clear()
+    contents: dict[str, Any] = {}
+    with team.together():
+        if table is not None:
+            with writing(output.folder, output.folder):
+                for path in sorted(staging.iterdir()):
+                    path.replace(output.folder / path.name)
+            _warn_of_outcome(table, result, output, listener)
+            contents = _summary(ensemble, job, table, result, listener.warnings)
+    output.finish(contents)
+    if table is not None:
+        listener.note(_closing_words(output, contents))
+
+
+def _read_table(
+    sources: Sequence[Source], ensemble: FileEnsemble, settings: Settings, listener: Listener
+) -> ObservationSet:
+    record, window = ensemble.members.record, None
+    moment = parse_date(settings.time, record.calendar) if settings.time else record.seconds
+    if settings.window is not None:
+        if moment is None:
+            raise InputError(
+                f"window needs the time of the analysis, and {ensemble.catalog.path} has no date. Give "
+                "--time."
+            )
+        window = (moment - settings.window / 2, moment + settings.window / 2)
+    table = read_observations(sources, ensemble.catalog.columns, window, listener.warn, record.calendar)
+    if window is None:
+        _warn_of_times(table, replace(record, seconds=moment), listener)
+    return table
+
+
+def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) -> None:
+    times = table.time[table.used & np.isfinite(table.time)]
+    if (
+        len(times)
+        and np.abs(times - (times.mean() if record.seconds is None else record.seconds)).max() > _FAR_SECONDS
+    ):
+        first, last = (date_text(seconds, record.calendar) for seconds in (times.min(), times.max()))
+        listener.warn(
+            f"The observations date from {first} to {last}, and all are taken as if made at the analysis "
+            f"time ({record.date}). To use only those near it, give --window, such as --window 6h."
+        )
+
+
+def _warn_of_outcome(table: ObservationSet, result: FileAnalysis, output: Output, listener: Listener) -> None:
+    if not table.used.any():
+        why = (
+            f"See the status column of {output.folder / OBSERVATIONS}."
+            if len(table)
+            else "The files hold none."
+        )
+        listener.warn(f"No observation could be used, so they did not change the prior. {why}")
+    for warning in result.outcome.warnings:
+        listener.warn(warning)
+
+
+def _summary(
+    ensemble: FileEnsemble, job: Job, table: ObservationSet, result: FileAnalysis, warnings: list[str]
+) -> dict[str, Any]:
+    members, used = ensemble.members, table.used
+    fit = {
+        name: _rms((table.value - result.columns[f"{name}_mean"])[used]) for name in ("prior", "posterior")
+    }
+    phases = {f"analysis_{phase}": seconds for phase, seconds in result.outcome.seconds.items()}
+    return {
+        "settings": {
+            "member_dim": members.member_dim,
+            "observations": list(map(asdict, job.sources)),
+            **asdict(job.hints),
+        },
+        "members": len(members),
+        "time": None if members.record.seconds is None else members.record.date,
+        "axes": ensemble.catalog.axes,
+        "variables": result.variables,
+        "observations": table.counts(),
+        "departure_rms": fit,
+        "statistics": result.outcome.statistics,
+        "members_on_disk": result.on_disk,
+        "warnings": warnings,
+        "seconds": {"forecast": 0.0, **result.seconds, **phases},
+    }
+
+
+def _rms(values: Array) -> float | None:
+    return float(np.hypot.reduce(values, initial=0)) / math.sqrt(len(values)) if len(values) else None
+
+
+def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
+    counts, fit, settings = summary["observations"], summary["departure_rms"], output.settings
+    verb = "Compared" if settings.dry_run else f"Analysed with {settings.filter}:"
+    lines = [f"{verb} {summary['members']} members" + (f" at {summary['time']}" if summary["time"] else "")]
+    rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
+    lines.append(f"  observations: {counts['read']} read, {counts['used']} used{rejected}")
+    if counts["used"]:
+        after = "" if settings.dry_run else f", {fit['posterior']:.4g} after"
+        lines.append(f"  rms of observation minus mean: {fit['prior']:.4g} before{after}")
+    for name, facts in list(summary["variables"].items())[:_LISTED]:
+        after = f" before, {facts['spread']:.4g} after" if "spread" in facts else ""
+        alone = f" ({facts['missing']} missing, left alone)" if facts["missing"] else ""
+        lines.append(f"  {name}: {facts['cells']} cells{alone}, spread {facts['prior_spread']:.4g}{after}")
+    if (more := len(summary["variables"]) - _LISTED) > 0:
+        lines.append(f"  and {more} more, listed in summary.json")
+    if summary["statistics"]["clipped"] > 0:
+        lines.append(
+            f"  {summary['statistics']['clipped']:.0f} values were clipped to their bounds or valid range"
+        )
+    lines.append(f"Results are in {output.folder} ({time.perf_counter() - output.started:.1f} s)")
+    return "\n".join(lines)

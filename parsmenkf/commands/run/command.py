@@ -1,0 +1,173 @@
+"""The command `run`: forecasts by the user's own model, and analyses of the files that it writes."""
+
+import os
+import time
+import zlib
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from parsmenkf.commands.run import checks, truth
+from parsmenkf.commands.run.ensemble import CycledEnsemble
+from parsmenkf.commands.run.folders import Folders
+from parsmenkf.commands.run.forecasts import Forecaster
+from parsmenkf.commands.run.plan import Plan, make_plan
+from parsmenkf.cycling.loop import Cycler, CycleReport, resume_flags
+from parsmenkf.cycling.stopping import StopRequest, listening
+from parsmenkf.errors import InputError, RunError
+from parsmenkf.formats.ensemble.records import date_text
+from parsmenkf.formats.history import History
+from parsmenkf.formats.observations.source import Source
+from parsmenkf.formats.output import Output, claim_output
+from parsmenkf.listener import Listener
+from parsmenkf.parallel.team import Team
+from parsmenkf.wording import counted
+
+_SCORED = ("forecast", "analysis", "free")
+
+
+def run_cycling(team: Team, job: Path, flags: Mapping[str, Any], listener: Listener) -> Path:
+    """Run the job file, with `flags` in place of its keys, and return the output folder. Collective."""
+    with listening() as stop:
+        plan, inputs = make_plan(team, job, flags, listener), []
+        with team.together():
+            if team.is_root:
+                inputs = checks.input_files(plan)
+        with (
+            claim_output(team, "run", plan.settings, job.stem, inputs) as output,
+            closing(Forecaster(team, plan, Folders(output.folder))) as forecaster,
+        ):
+            _run(plan, output, forecaster, stop, listener)
+    return output.folder
+
+
+def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, listener: Listener) -> None:
+    team, settings = output.team, plan.settings
+    # A job may resume from another current folder.
+    portable = replace(settings, grid=settings.grid and os.path.relpath(settings.grid, plan.model.job_dir))
+    cycler = Cycler(replace(output, settings=portable), stop, listener, _fixed(plan))
+    quantity = _check(plan, output, cycler, forecaster, listener)
+    listener.note(
+        f"Run {plan.path}: {plan.size} members, {counted(settings.cycles or 0, 'cycle')} "
+        f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
+    )
+    units = plan.ensemble.catalog.field(quantity).units
+    blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
+    history = cycler.begin(blank)
+    ensemble = CycledEnsemble(team, plan, Folders(output.folder), listener)
+    if cycler.saved:
+        ensemble.resume(cycler.saved)
+    else:
+        ensemble.start(quantity)
+    first = ensemble.state.cycle + 1
+
+    def step(cycle: int) -> CycleReport | None:
+        try:
+            return ensemble.cycle(cycle, forecaster, lambda: bool(stop.signal) or (cycle > first and late()))
+        except InputError as error:  # its status would say that nothing was written
+            raise RunError(f"Cycle {cycle}: {error} Then go on with {resume_flags(output.folder)}") from None
+
+    def late() -> bool:
+        """A forecast may take far longer than the earlier ones, from which the loop judges the wall time."""
+        limit = settings.walltime
+        return limit is not None and time.monotonic() - stop.started > limit - min(limit / 20, 60)
+
+    cycler.run(ensemble.state, history, step, ensemble.files)
+    contents = _summary(plan, ensemble, history, cycler.seconds) if team.is_root else {}
+    output.finish(contents)
+    if team.is_root:
+        listener.note(_readable(contents, history, output.folder))
+
+
+def _check(plan: Plan, output: Output, cycler: Cycler, forecaster: Forecaster, listener: Listener) -> str:
+    """Check the cycles still to come, and return the field in which spread and error are measured."""
+    team, saved, table = output.team, cycler.saved and cycler.saved.state, None
+    cycles = range(saved.cycle + 1 if saved else 1, (plan.settings.cycles or 0) + 1)
+    live = saved.live if saved else list(range(1, plan.size + 1))
+    with team.together():
+        if cycles and len(live) < plan.min_members:
+            raise InputError(
+                f"{plan.model.place} min_members asks for {plan.min_members} members, but only {len(live)} "
+                "are left. Lower it."
+            )
+        if team.is_root and cycles:
+            checks.check_model(plan, cycles, live)
+            forecaster.check()
+            table = checks.check_observations(plan, cycles, listener)
+    names = [saved.notes["quantity"]] if saved else checks.rehearse(team, plan, table, output.folder)
+    names += [field.name for field in plan.ensemble.fields if field.name not in names]
+    quantity = names[0]
+    with team.together():
+        if team.is_root and plan.settings.truth:
+            quantity = quantity if saved else truth.scored_field(plan, names)
+            truth.check_truth(plan, plan.ensemble.catalog.field(quantity), cycles)
+    return team.broadcast(quantity)
+
+
+def _fixed(plan: Plan) -> dict[str, Any]:
+    """Return what a resumed job must repeat, beside its settings."""
+    names = [str(file.relative) for file in plan.ensemble.members.files]
+    checksum = zlib.crc32(os.fsencode("\0".join(names)))
+    fixed: dict[str, Any] = {
+        "[ensemble] files": f"{plan.size} members, {names[0]} to {names[-1]} (checksum {checksum:08x})",
+        "[ensemble] coordinates": plan.job.hints.coordinates,
+        "[ensemble] period": plan.job.hints.period,
+    }
+    for name in ("command", "python", "input", "output", "templates", "links"):
+        fixed[f"[model] {name}"] = getattr(plan.model, name) or None
+    for number, source in enumerate(plan.job.sources, 1):
+        plain = asdict(Source((), source.base_dir, source.place))
+        fixed |= {f"[[observations]] {number} {k}": v for k, v in asdict(source).items() if v != plain[k]}
+    return fixed
+
+
+def _summary(plan: Plan, ensemble: CycledEnsemble, history: History, seconds: float) -> dict[str, Any]:
+    series, notes = history.series, ensemble.state.notes
+    model = {name: value for name, value in asdict(plan.model).items() if name not in ("place", "job_dir")}
+    scores = {name: history.scored_mean(f"rmse_{name}") for name in _SCORED if plan.settings.truth}
+    return {
+        "settings": {
+            "job": plan.path,
+            "member_dim": plan.ensemble.members.member_dim,
+            "ensemble": plan.job.members,
+            "model": model | {"min_members": plan.min_members},
+            "observations": list(map(asdict, plan.job.sources)),
+            **asdict(plan.job.hints),
+        },
+        "members": len(ensemble.state.live),
+        "dropped": notes["dropped"],
+        "time": date_text(plan.time(history.cycles), plan.calendar),
+        "cycles": {"done": history.cycles, "scored": history.cycles},
+        "variables": notes["variables"],
+        "observations": {
+            **{name: int(series[f"observations_{name}"].sum()) for name in ("read", "used")},
+            "rejected": notes["rejected"],
+        },
+        "seconds": {"total": seconds}
+        | {name: series[f"seconds_{name}"].sum() for name in ("forecast", "analysis", "files")},
+        "spread": {name: history.scored_mean(f"spread_{name}") for name in ("forecast", "analysis")},
+        **({"rmse": scores} if scores else {}),
+    }
+
+
+def _readable(summary: Mapping[str, Any], history: History, folder: Path) -> str:
+    counts, spread, seconds = (summary[key] for key in ("observations", "spread", "seconds"))
+    rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
+    lines = [f"Observations: {counts['read']} read, {counts['used']} used{rejected}."]
+    if counts["used"]:
+        before, after = (history.scored_mean(name) for name in ("innovation_rms", "residual_rms"))
+        lines.append(f"Their rms distance from the mean: {before:.4g} before an analysis, {after:.4g} after.")
+    lines.append(f"{history.quantity}, as the mean of cycles 1 to {history.cycles}:")
+    rmse = {name: f"RMSE {error:<10.4g} " for name, error in summary.get("rmse", {}).items()}
+    lines += [f"  free run  {rmse['free']}".rstrip()] if rmse else []
+    lines += [f"  {name}  {rmse.get(name, '')}spread {spread[name]:.4g}" for name in spread]
+    if summary["dropped"]:
+        names = ", ".join(f"{lost['name']} (cycle {lost['cycle']})" for lost in summary["dropped"])
+        lines.append(f"Dropped: {names}. {summary['members']} members are left.")
+    lines.append(
+        f"Seconds: forecast {seconds['forecast']:.1f}, analysis {seconds['analysis']:.1f}, files "
+        f"{seconds['files']:.1f}, total {seconds['total']:.1f}. The results are in {folder}"
+    )
+    return "\n".join(lines)

@@ -1,0 +1,79 @@
+"""The files of a cycling job below its output folder.
+
+cycles/000007/mem004-try1-3fa09c/    one attempt at a forecast, with model.log
+cycles/000007/analysis/              members/ and statistics.nc: the next cycle's start. Also comparison.nc.
+cycles/failures/                     the logs of failed attempts, which outlast `keep`
+members/, statistics.nc              the latest analysis, as hard links where the file system has them
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from parsmenkf.commands.files.analysis import MEMBERS
+from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble import stacking, statistics
+from parsmenkf.formats.ensemble.members import MemberFiles
+from parsmenkf.formats.ensemble.single import Restart
+
+_LOG_BYTES = 2**20  # kept from the end of a failed attempt's log
+
+
+class Folders:
+    def __init__(self, out: Path) -> None:
+        self.out, self._cycles = out, out / "cycles"
+
+    def of(self, cycle: int) -> Path:
+        return self._cycles / f"{cycle:06}"
+
+    def analysis(self, cycle: int) -> Path:
+        return self.of(cycle) / "analysis"
+
+    def keep_log(self, cycle: int, name: str, log: Path, reason: str) -> Path:
+        kept, ending = self._cycles / "failures" / f"{cycle:06}-{name}.log", b""
+        with writing(kept, self.out):
+            if log.is_file():
+                with log.open("rb") as file:
+                    file.seek(max(log.stat().st_size - _LOG_BYTES, 0))
+                    ending = file.read(_LOG_BYTES)
+            kept.parent.mkdir(exist_ok=True)
+            kept.write_bytes(ending + os.fsencode(f"\nparsmenkf: in {log.parent}, {reason}.\n"))
+        return kept
+
+    def discard(self, unwanted: Callable[[int], bool]) -> None:
+        """Remove cycles' folders. One that a stray process still writes to goes at a later call."""
+        for folder in self._cycles.glob("[0-9]*"):
+            if folder.name.isdigit() and unwanted(int(folder.name)):
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, cycle: int, live: Mapping[int, Restart], initial: MemberFiles) -> None:
+        """Make a cycle's analysis the job's members/ and statistics.nc."""
+        final = self.out / MEMBERS
+        new, old = temporary_name(final), self._cycles / "replaced"
+        with writing(final, self.out):
+            for leftover in (new, old):
+                remove(leftover)
+            for file in initial.files:
+                paths = [live[k + 1][file.part].path for k in file.members if k + 1 in live]
+                if paths and initial.member_dim:
+                    stacking.join(paths, initial.member_dim, file.path, new / file.relative)
+                elif paths:
+                    _link(paths[0], new / file.relative)
+            if final.exists():
+                final.rename(old)
+            new.rename(final)
+            _link(self.analysis(cycle) / statistics.NAME, temporary_name(self.out / statistics.NAME)).replace(
+                self.out / statistics.NAME
+            )
+            remove(old)
+
+
+def _link(source: Path, target: Path) -> Path:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copyfile(source, target)
+    return target

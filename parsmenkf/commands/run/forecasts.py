@@ -1,0 +1,143 @@
+"""One cycle's forecasts. Each rank runs its own members, and all hear of a stop or of too many losses."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from parsmenkf.commands.run.attempt import Attempt
+from parsmenkf.commands.run.folders import Folders
+from parsmenkf.commands.run.plan import FREE, Plan
+from parsmenkf.formats.ensemble.single import Inspector, Restart
+from parsmenkf.models.user.processes import Supervisor
+from parsmenkf.models.user.runners import CommandRunner, FunctionRunner, Runner
+from parsmenkf.models.user.table import LOG
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.tally import Tally
+from parsmenkf.parallel.team import Team
+
+_SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1
+
+
+@dataclass(frozen=True)
+class Failure:
+    number: int
+    attempt: int
+    reason: str
+    log: Path
+    final: bool  # no retry is left
+
+
+@dataclass
+class Forecasts:
+    made: dict[int, Restart] = field(default_factory=dict)  # by member number
+    failures: list[Failure] = field(default_factory=list)
+
+
+@dataclass
+class _Share:
+    """One rank's part of a cycle."""
+
+    cycle: int
+    given: Mapping[int, Restart]
+    waiting: deque[tuple[int, int]]  # a member's number, and its attempt's
+    running: dict[Runner, Attempt] = field(default_factory=dict)
+    found: Forecasts = field(default_factory=Forecasts)
+    # A model that keeps no clock dates all its forecasts too early. Beside one that is dated right, though,
+    # an early one has stopped on the way, as Fortran's STOP does with status 0.
+    early: list[Attempt] = field(default_factory=list)
+    punctual: bool = False  # whether any rank is known to have made one that is dated right
+
+
+class Forecaster:
+    def __init__(self, team: Team, plan: Plan, folders: Folders) -> None:
+        self._team, self._plan, self._folders = team, plan, folders
+        self._supervisor = Supervisor(plan.settings.parallel)
+        analysed = [field.name for field in plan.ensemble.fields]
+        self._inspector = Inspector(plan.ensemble.members, plan.fields, analysed)
+        kind = FunctionRunner if plan.model.python else CommandRunner
+        most = min(plan.settings.parallel, plan.size + 1)
+        self._runners: list[Runner] = [kind(plan.model, self._supervisor) for _ in range(most)]
+
+    def check(self) -> None:
+        """Refuse a Python function that cannot be loaded."""
+        if isinstance(self._runners[0], FunctionRunner):
+            self._runners[0].check(self._plan.placeholders(1, 1, 1, Path()))
+
+    def close(self) -> None:
+        """End every model that still runs."""
+        self._supervisor.close()
+
+    def run(self, cycle: int, given: Mapping[int, Restart], stopping: Callable[[], bool]) -> Forecasts | None:
+        """Return all ranks' forecasts, or None if some rank was `stopping`. Collective.
+
+        Once more members have failed than can be spared, the rest are not waited for.
+        """
+        team, numbers = self._team, sorted(given, key=lambda number: number == FREE)
+        own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
+        share = _Share(cycle, given, deque((number, 1) for number in own))
+        found, error, tally = share.found, None, Tally(team)
+        spare, changed = len(given) - (FREE in given) - self._plan.min_members, time.monotonic()
+        while True:
+            try:
+                if error is None and self._advance(share):
+                    changed = time.monotonic()
+            except Exception as caught:  # the other ranks must hear of it in a round
+                error = caught
+            lost = sum(failure.final and failure.number != FREE for failure in found.failures)
+            busy = len(share.waiting) + len(share.running)
+            if sums := tally.poll(
+                [busy, lost, error is not None, stopping(), len(share.early), share.punctual]
+            ):
+                busy, lost, broken, stop, early, punctual = sums
+                share.punctual |= bool(punctual)
+                busy += early if punctual else 0
+                if not busy or lost > spare or broken or stop:
+                    break
+            time.sleep(min(_SHORTEST_NAP + (time.monotonic() - changed) / 20, _LONGEST_NAP))
+        with team.together():
+            if busy:
+                self.close()
+            if error is not None:
+                raise error
+        parts = team.allgather(found)
+        failures = sorted((f for part in parts for f in part.failures), key=lambda f: (f.number, f.attempt))
+        # The signal that stops a job may also have ended its models, which is no fault of theirs.
+        if team.any(stopping()) and (busy or failures):
+            return None
+        return Forecasts({number: made for part in parts for number, made in part.made.items()}, failures)
+
+    def _advance(self, share: _Share) -> bool:
+        """Collect the forecasts that have ended and start others. Tell whether there were any."""
+        changed = False
+        while share.punctual and share.early:
+            attempt, changed = share.early.pop(), True
+            date = share.found.made.pop(attempt.number)[0].record.date
+            self._fail(share, attempt, f"its output is dated {date}, before the end that others reached")
+        for runner in self._runners:
+            if runner in share.running and (fault := runner.poll()) is not None:
+                attempt, changed = share.running.pop(runner), True
+                result = fault or attempt.result(self._inspector)
+                if isinstance(result, str):
+                    self._fail(share, attempt, result)
+                else:
+                    share.found.made[attempt.number] = result
+                    share.punctual |= self._plan.lag(result[0].record, share.cycle) == 0
+                    if self._plan.stopped_short(result[0].record, share.cycle):
+                        share.early.append(attempt)
+            if runner not in share.running and share.waiting:
+                (number, count), parent = share.waiting[0], self._folders.of(share.cycle)
+                attempt = Attempt(self._plan, share.cycle, number, count, share.given[number], parent)
+                attempt.prepare(self._inspector)
+                runner.start(attempt.folder, attempt.known)
+                share.running[runner], changed = attempt, True
+                share.waiting.popleft()
+        return changed
+
+    def _fail(self, share: _Share, attempt: Attempt, reason: str) -> None:
+        log = self._folders.keep_log(share.cycle, attempt.name, attempt.folder / LOG, reason)
+        final = attempt.count > self._plan.model.retries
+        share.found.failures.append(Failure(attempt.number, attempt.count, reason, log, final))
+        if not final:
+            share.waiting.appendleft((attempt.number, attempt.count + 1))

@@ -1,0 +1,1 @@
+"""The loop of forecasts and analyses: failed members, checkpoints and scores."""

@@ -1,0 +1,96 @@
+"""Which state variable an observation's type means."""
+
+import re
+from collections.abc import Mapping
+
+from parsmenkf.observations.set import ObservationSet
+from parsmenkf.wording import plain
+
+ANY_VARIABLE = "RAW_STATE_VARIABLE"  # DART's type for models with one variable
+_NO_MEANING = ("", "unknown")
+
+# CF standard names, then IODA's other names for the quantity, then the names that models give the variable.
+_QUANTITIES = {
+    "air_temperature": ("", "t ta temp temperature air tair tmp"),
+    "virtual_temperature": ("", "tv vtmp"),
+    "air_potential_temperature": ("potentialTemperature", "theta pt"),
+    "eastward_wind": ("windEastward", "u ua uwnd ugrd us"),
+    "northward_wind": ("windNorthward", "v va vwnd vgrd vs"),
+    "specific_humidity": ("", "q hus shum sphum spfh"),
+    "relative_humidity": ("", "rh hur rhum"),
+    "surface_air_pressure": ("surfacePressure stationPressure", "ps sp psfc"),
+    "air_pressure_at_mean_sea_level": ("pressureReducedToMeanSeaLevel", "msl slp psl mslp"),
+    "geopotential_height": ("", "zg gh hgt"),
+    "sea_water_temperature sea_water_potential_temperature": (
+        "waterTemperature",
+        "temp temperature t thetao",
+    ),
+    "sea_water_salinity sea_water_practical_salinity": ("salinity", "salt salinity s so sal"),
+    "sea_surface_temperature": ("", "sst tos"),
+    "sea_surface_salinity": ("", "sss sos"),
+    "sea_surface_height sea_surface_height_above_geoid": ("absoluteDynamicTopography", "ssh zos zeta"),
+    "eastward_sea_water_velocity": ("waterZonalVelocity", "u uo uvel"),
+    "northward_sea_water_velocity": ("waterMeridionalVelocity", "v vo vvel"),
+    "sea_ice_area_fraction": ("seaIceFraction", "aice siconc sic"),
+    "leaf_area_index": ("", "lai"),
+}
+_AIR = r"(?:RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIREP|TAMDAR|PILOT|PROFILER|AIRS|SAT|FLIGHT_LEVEL)"
+_SEA = r"(?:ARGO|FLOAT|DRIFTER|MOORING|BOTTLE|CTD|XCTD|TCTD|STD|MBT|XBT|DBT|APB|GLIDER)"
+# A DART type is a platform and a quantity. A bare TEMPERATURE may be the air's or the sea's.
+_DART_TYPES = {
+    rf"(?:{_AIR}_)?TEMPERATURE|(?:\w+_)?AIR_TEMPERATURE": "air_temperature",
+    rf"(?:{_SEA}_)?TEMPERATURE": "sea_water_temperature",
+    r"(?:\w+_)?VIRTUAL_TEMPERATURE": "virtual_temperature",
+    rf"(?:{_AIR}_)?U_WIND_COMPONENT": "eastward_wind",
+    rf"(?:{_AIR}_)?V_WIND_COMPONENT": "northward_wind",
+    rf"(?:{_AIR}_)?SPECIFIC_HUMIDITY": "specific_humidity",
+    rf"(?:{_AIR}_)?RELATIVE_HUMIDITY": "relative_humidity",
+    r"(?:\w+_)?SURFACE_PRESSURE|(?:LAND|MARINE)_SFC_PRESSURE": "surface_air_pressure",
+    r"(?:\w+_)?GEOPOTENTIAL_(?:HGT|HEIGHT)": "geopotential_height",
+    rf"(?:{_SEA}_)?SALINITY": "sea_water_salinity",
+    r"(?:\w+_)?(?:SST|SEA_SURFACE_TEMPERATURE)": "sea_surface_temperature",
+    r"(?:\w+_)?(?:SSS|SEA_SURFACE_SALINITY)": "sea_surface_salinity",
+    r"(?:\w+_)?(?:SSH|SEA_SURFACE_HEIGHT)": "sea_surface_height",
+    r"(?:\w+_)?U_CURRENT_COMPONENT": "eastward_sea_water_velocity",
+    r"(?:\w+_)?V_CURRENT_COMPONENT": "northward_sea_water_velocity",
+    r"(?:\w+_)?SEAICE_(?:AGREG_)?CONCENTR": "sea_ice_area_fraction",
+    r"(?:\w+_)?LEAF_AREA_INDEX": "leaf_area_index",
+}
+
+
+def _quantities(name: str) -> list[tuple[list[str], list[str]]]:
+    """Return the standard names and the short names of each quantity that a type could be."""
+    meant = {plain(name), *(plain(to) for pattern, to in _DART_TYPES.items() if re.fullmatch(pattern, name))}
+    return [
+        (standard.split(), short.split())
+        for standard, (other, short) in _QUANTITIES.items()
+        if meant.intersection(map(plain, f"{standard} {other}".split()))
+    ]
+
+
+def state_variable(name: str, state: Mapping[str, str]) -> str:
+    """Return the one state variable that a type means, or else the type itself."""
+    if name in state or not plain(name):
+        return name
+    quantities = _quantities(name)
+    standard = {plain(name), *(plain(each) for names, _ in quantities for each in names)}
+    short = {each for _, names in quantities for each in names}
+    for matches in (
+        [variable for variable in state if variable.lower() == name.lower()],
+        [variable for variable, meaning in state.items() if standard & {plain(meaning), plain(variable)}],
+        # A variable that declares another meaning is not taken for its short name.
+        [
+            variable
+            for variable, meaning in state.items()
+            if variable.lower() in short and meaning in _NO_MEANING
+        ],
+        list(state) if name == ANY_VARIABLE else [],
+    ):
+        if matches:
+            return matches[0] if len(matches) == 1 else name
+    return name
+
+
+def map_to_state(table: ObservationSet, state: Mapping[str, str]) -> None:
+    """Rename the table's types to state variables. `state` gives each one's standard_name, or ''."""
+    table.variable = table.variable.renamed(lambda name: state_variable(name, state))

@@ -1,1 +1,0 @@
-"""Grids, observation operators, and the ensemble as the observations see it."""

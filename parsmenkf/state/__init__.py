@@ -1,0 +1,1 @@
+"""The state's description, grids, levels and formulas, and its stores."""

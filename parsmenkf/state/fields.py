@@ -1,0 +1,144 @@
+"""The fields of an ensemble, and which rows of the state they take."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import OPEN, Array, Indices, Limits, Rows
+from parsmenkf.state.grids.rectilinear import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    name: str
+    dims: tuple[str, ...]  # by the field's names for them
+    values: Array
+    attributes: Mapping[str, Any]
+    precision: float  # the relative rounding of the stored numbers
+    in_members: bool  # as against in the grid file
+
+    def agrees(self, values: Array) -> bool:
+        """One of the two may have been stored as float32 and the other as float64."""
+        if values.shape != self.values.shape:
+            return False
+        if (values == self.values).all():
+            return True
+        rounding = 2.4e-7 * np.fmax.reduce(np.abs(self.values), None, initial=0)
+        return bool(np.allclose(values, self.values, rtol=0, atol=rounding, equal_nan=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Horizontal:
+    """Fields on the same locations share one of these."""
+
+    axes: tuple[str, ...]  # the observations' columns: lon and lat on the sphere
+    dims: tuple[str, ...]
+    size: int
+    grid: Grid
+    coordinates: tuple[Coordinate, ...]  # one for each axis, or none where indices place the values
+    upright: bool = False  # the one axis of a column model, so an observation's level is its position
+
+    @property
+    def sphere(self) -> bool:
+        return self.axes == ("lon", "lat")
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    dim: str | None  # None for a scalar coordinate
+    size: int
+    coordinate: Coordinate | None
+    units: str = ""
+    kind: str = ""  # pressure, depth, height, or "" if the file does not tell
+    varying: str = ""  # the name of a coordinate that differs from place to place
+
+    @property
+    def levels(self) -> Array | None:
+        return None if self.coordinate is None or self.varying else self.coordinate.values.ravel()
+
+
+@dataclass(frozen=True)
+class LandMask:
+    path: Path
+    name: str
+    dims: tuple[str | None, ...]  # the field's name for each of its dimensions, or None to take index 0
+    zero_is_land: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: str
+    part: int
+    lengths: Mapping[str, int]  # its dimensions in the file's order, without members and time
+    attributes: Mapping[str, str]  # units, standard_name and long_name, where it has them
+    horizontal: Horizontal | None = None
+    vertical: Vertical | None = None
+    mask: LandMask | None = None
+    along_grid: bool = False  # a vector's component along an axis of the grid
+    valid_range: Limits = OPEN
+    chunk_bytes: int = 0
+
+    @property
+    def units(self) -> str:
+        return self.attributes.get("units", "")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.lengths.values())
+
+    @property
+    def unplaced_dims(self) -> list[str]:
+        """The dimensions along which neither a position nor a level chooses."""
+        return [dim for dim, length in self.lengths.items() if length > 1 and dim not in self._placed_dims]
+
+    @property
+    def _placed_dims(self) -> list[str]:
+        vertical = [self.vertical.dim] if self.vertical and self.vertical.dim else []
+        return [*vertical, *(self.horizontal.dims if self.horizontal else ())]
+
+    @property
+    def row_lengths(self) -> dict[str, int]:
+        """The dimensions longer than 1 as the state's rows run: any others, the level, then the location."""
+        dims = [*self.unplaced_dims, *self._placed_dims]
+        return {dim: self.lengths[dim] for dim in dims if self.lengths[dim] > 1}
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        found = list(self.horizontal.coordinates) if self.horizontal else []
+        return [*found, self.vertical.coordinate] if self.vertical and self.vertical.coordinate else found
+
+
+class StateLayout:
+    """The fields lie one after another in the state."""
+
+    def __init__(self, fields: Iterable[Field]) -> None:
+        self.fields = list(fields)
+        self.starts = np.cumsum([0, *(field.size for field in self.fields)])
+        self.size = int(self.starts[-1])
+        self._first = {field.name: int(start) for field, start in zip(self.fields, self.starts, strict=False)}
+
+    def rows(self, field: Field) -> slice:
+        return slice(self._first[field.name], self._first[field.name] + field.size)
+
+    def rows_in(self, field: Field, box: Mapping[str, slice]) -> Rows:
+        """Return the rows of a box, in rising order. A dimension that it does not name is taken whole."""
+        lengths = field.row_lengths
+        parts = [box.get(dim, slice(0, length)) for dim, length in lengths.items()]
+        strides = [math.prod(list(lengths.values())[axis + 1 :]) for axis in range(len(parts))]
+        first = self._first[field.name] + sum(p.start * n for p, n in zip(parts, strides, strict=True))
+        last = self._first[field.name] + sum((p.stop - 1) * n for p, n in zip(parts, strides, strict=True))
+        if last - first + 1 == math.prod(part.stop - part.start for part in parts):
+            return slice(first, last + 1)
+        rows = np.array([first], np.intp)
+        for part, stride in zip(parts, strides, strict=True):
+            rows = (rows[:, None] + np.arange(part.stop - part.start) * stride).ravel()
+        return rows
+
+    def field_numbers(self, rows: Rows) -> Indices:
+        """Return the number of each row's field. Rows beyond the last field get one more."""
+        indices = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        return np.searchsorted(self.starts, indices, "right") - 1

@@ -1,0 +1,1 @@
+"""Horizontal grids, which find the stencil of a point."""

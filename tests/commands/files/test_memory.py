@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from parsmenkf.commands.files import analysis, memory
+from parsmenkf.formats import scratch
+from parsmenkf.formats.ensemble import boxes
+from tests.support.files import (
+    Result,
+    analyze,
+    lon_lat,
+    on_root,
+    random_members,
+    write_members,
+    write_nc,
+    write_obs,
+)
+
+
+@pytest.mark.parametrize("shared_file", [False, True])
+@pytest.mark.parametrize(
+    "method", [{"filter": "enkf"}, {"filter": "letkf", "radius": 2000}], ids=["global", "local"]
+)
+def test_that_members_on_disk_and_in_small_pieces_give_the_same_analysis(
+    team, mpi_tmp_path, monkeypatch, method, shared_file
+):
+    prior = random_members(4, 3, 5)
+    prior[2, 0, 1] = np.nan
+    axes, chunked = (
+        {**lon_lat(), "depth": ("depth", [0, 10, 20])},
+        {"compression": "zlib", "chunksizes": (2, 2, 3)},
+    )
+
+    def make():
+        obs = write_obs(mpi_tmp_path, [(23, 4, 5, 1), (44, 12, 15, -1)], "lon,lat,level")
+        if shared_file:
+            field = ("ens lat depth lon", prior, {}, {"chunksizes": (3, 2, 2, 3)})
+            return {"obs": obs, "ensemble": str(write_nc(mpi_tmp_path / "all.nc", {**axes, "t": field}))}
+        return {
+            "obs": obs,
+            "ensemble": write_members(
+                mpi_tmp_path, lambda k: {**axes, "t": ("lat depth lon", prior[k], {}, chunked)}
+            ),
+        }
+
+    flags = {**on_root(team, make), **method, "seed": 1, "model_noise": 0.1, "bounds": "t=-1:"}
+    whole = analyze(mpi_tmp_path / f"alone{team.rank}", **flags)
+    monkeypatch.setattr(memory, "_DEFAULT_SHARE", 0)
+    monkeypatch.setattr(scratch, "TILE_VALUES", 16)
+    monkeypatch.setattr(boxes, "BOX_VALUES", 7)
+    monkeypatch.setattr(analysis, "SLAB_VALUES", 30)
+    pieces = analyze(mpi_tmp_path, team, **flags)
+
+    assert (whole.summary["members_on_disk"], pieces.summary["members_on_disk"]) == (False, True)
+    np.testing.assert_allclose(pieces.members(), whole.members(), atol=1e-12)
+    for name in ("t_mean", "t_spread", "t_increment", "t_prior_spread"):
+        np.testing.assert_allclose(pieces.statistic(name), whole.statistic(name), atol=1e-12)
+
+
+def test_that_the_peak_stays_under_a_cap_that_is_smaller_than_the_ensemble(tmp_path, cli):
+    field = np.random.default_rng(0).random((1000, 1000), np.float32)
+    members = write_members(tmp_path, lambda k: {"t": ("y x", np.roll(field, k))}, count=32)
+    obs = write_obs(tmp_path, [(5, 5, 1)], "x,y")
+    done = cli("analyze", "--ensemble", members, "--obs", obs, "--memory", "240M", "--out", "out")
+
+    assert done.returncode == 0, done.stderr
+    assert max(Result(tmp_path / "out").summary["peak_rss_mb"]) < 240 < 32 * field.size * 8 / 2**20
