@@ -36,7 +36,20 @@ def test_that_a_rerun_adds_only_the_missing_rows_and_they_match_the_paper(tmp_pa
     assert same == first  # its times too
     assert 1 / 1.5 < float(first["rmse_analysis"]) / 1.71348538e-4 < 1.5
     assert float(tripled["rmse_analysis"]) == pytest.approx(3 * float(first["rmse_analysis"]), rel=0.02)
+    # The free run is as near to this table as we are, so only the gain over it shows that the filter ran.
+    assert float(first["rmse_analysis"]) < 0.97 * float(first["rmse_free"])
     assert [path.name for path in (tmp_path / "runs").iterdir()] == ["paper.csv"]
+
+
+def test_that_a_lorenz96_row_which_no_free_run_could_reach_matches_the_paper(tmp_path):
+    words = ["lorenz96-500", "--members", 350, "--solver", "sherman-morrison"]
+
+    done = run_python(SCRIPT, *words, cwd=tmp_path)
+
+    assert done.returncode == 0, done.stderr
+    (row,) = csv.DictReader((tmp_path / "runs/paper.csv").read_text().splitlines())
+    assert float(row["rmse_analysis"]) == pytest.approx(1.24e-3, rel=0.15)
+    assert float(row["rmse_free"]) > 10 * 1.24e-3
 
 
 def test_that_a_row_that_was_never_published_and_a_foreign_csv_are_refused(tmp_path):
