@@ -1,7 +1,6 @@
 """`cycle`: forecasts and analyses in turn, for an ensemble in arrays and a step function."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,7 +13,9 @@ from parsmenkf.api.analysis import Analysis
 from parsmenkf.api.arguments import covariance_of, operator_of, real_array
 from parsmenkf.api.localization import geometry_of
 from parsmenkf.api.members import Dropped, Members, check_options, whole_number
+from parsmenkf.cycling.loop import CycledEnsemble, CycleReport, run_cycles
 from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
@@ -23,7 +24,6 @@ from parsmenkf.settings.method import Method
 
 _PER_CYCLE = ("values", "covariance", "operator", "localization")
 _STATISTICS = [item.name for item in fields(Analysis) if item.type in (int, float) and item.name != "seed"]
-_END = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,58 +69,91 @@ def cycle(
     With `comm`, each rank passes, forecasts and gets back its own columns. The caller's array is not changed.
     """
     with Team.duplicate(comm) as team:
-        members = Members(team, ensemble, retries, min_members, seed)
+        members = Members(team, ensemble, retries, min_members, seed, "step", "cycle")
         n_state = len(members.columns)
         with team.together():
             method = check_options(options, "cycle")
             first_cycle = whole_number(first_cycle, "first_cycle", 1)
-            rows, items = _recorded_rows(record, n_state), _iterator(observations)
+            rows = _recorded_rows(record, n_state)
+            if isinstance(observations, Mapping | str) or not isinstance(observations, Iterable):
+                raise InputError(
+                    "observations must have one item for each cycle, as a list or a 2-D array has."
+                )
             if not callable(step):
                 raise InputError("step must be a function: step(state, cycle, member) -> state.")
         require_same(team, {"first_cycle": first_cycle, "record": rows})
-        inflation_state = options.pop("inflation_state", None) or {}
+        state = CycleState([], first_cycle - 1, options.pop("inflation_state", None) or {})
         usual = {"covariance": covariance, "operator": operator, **options}
-        checker = _Checker(method, n_state)
-        listed = isinstance(observations, Sequence | np.ndarray)
-        with team.together():  # a late mistake would cost every cycle before it
-            for number, item in enumerate(observations if listed else (), first_cycle):
-                checker.check(_arguments(item, usual, number), number)
-        recorded, warnings = [], []
+        arrays = _ArrayMembers(team, members, step, method, state, observations, usual)
+        recorded = []
         series: dict[str, list[float]] = {name: [] for name in _STATISTICS}
-        for number in itertools.count(first_cycle):
-            with team.together():
-                item = next(items, _END)
-                arguments = None if item is _END else _arguments(item, usual, number)
-                if not listed:
-                    checker.check(arguments, number)
-            require_same(team, {f"Whether cycle {number} has observations": (item is _END, not arguments)})
-            if item is _END:
-                break
-            members.columns = members.apply(_at(step, number), n_state, "step", "cycle", number)
-            if arguments:
-                analysis = members.analyze(number, **arguments, inflation_state=inflation_state)
-                inflation_state = analysis.inflation_state
-            else:
-                analysis = members.analyze(number, **_unobserved(options))
+
+        def keep(report: CycleReport) -> None:
             for name, column in series.items():
-                column.append(getattr(analysis, name))
-            warnings += [f"Cycle {number}: {warning}" for warning in analysis.warnings]
+                column.append(report.series[name])
             owners = Blocks(team.allgather(len(members.numbers)))
             recorded.append(moments(ByMember(team, members.columns[rows], owners)))
+
+        run_cycles(arrays, arrays.take_item, keep, members.warnings.append)
     mean, spread = np.reshape(recorded, (len(recorded), 2, len(rows))).transpose(1, 0, 2)
     statistics = {name: np.array(column) for name, column in series.items()}
-    outcome = (members.dropped, members.seed, dict(inflation_state), warnings)
+    outcome = (members.dropped, members.seed, dict(state.inflation), members.warnings)
     return Cycling(members.columns, members.numbers, mean, spread, statistics, *outcome)
 
 
-def _at(step: Callable[[Array, int, int], ArrayLike], number: int) -> Callable[[Array, int], ArrayLike]:
-    return lambda state, member: step(state, number, member)
+class _ArrayMembers(CycledEnsemble[Method]):
+    """The caller's columns, step function and items. `usual` are the arguments that all analyses share."""
 
+    def __init__(
+        self,
+        team: Team,
+        members: Members,
+        step: Callable[[Array, int, int], ArrayLike],
+        method: Method,
+        state: CycleState,
+        items: Iterable[Any],
+        usual: Mapping[str, Any],
+    ) -> None:
+        self._team, self._members, self._step, self._usual = team, members, step, usual
+        self.method, self.state = method, state
+        self._arguments: dict[str, Any] | None = None  # of the cycle under way
+        checker = _Checker(method, len(members.columns))
+        self._coming = (
+            checker.checked(_arguments(item, usual, n), n) for n, item in enumerate(items, state.cycle + 1)
+        )
+        with team.together():  # a late mistake would cost every cycle before it
+            for number, item in enumerate(
+                items if isinstance(items, Sequence | np.ndarray) else (), state.cycle + 1
+            ):
+                checker.checked(_arguments(item, usual, number), number)
 
-def _iterator(observations: Any) -> Iterator[Any]:
-    if isinstance(observations, Mapping | str) or not isinstance(observations, Iterable):
-        raise InputError("observations must have one item for each cycle, as a list or a 2-D array has.")
-    return iter(observations)
+    def take_item(self) -> bool:
+        """Tell whether there is another cycle."""
+        with self._team.together():
+            self._arguments = next(self._coming, None)
+        found = (self._arguments is None, not self._arguments)
+        require_same(self._team, {f"Whether cycle {self.state.cycle + 1} has observations": found})
+        return self._arguments is not None
+
+    def forecast(self, cycle: int) -> None:
+        members = self._members
+        members.columns = members.apply(
+            lambda x, member: self._step(x, cycle, member), len(members.columns), cycle
+        )
+
+    def has_observations(self, cycle: int) -> bool:
+        return bool(self._arguments)
+
+    def analyse(self, cycle: int, method: Method, inflation_state: dict[str, float] | None) -> CycleReport:
+        if self._arguments:
+            result = self._members.analyze(cycle, **self._arguments, inflation_state=inflation_state)
+        else:
+            result = self._members.analyze_nothing(
+                cycle, method, **self._usual, inflation_state=inflation_state
+            )
+        return CycleReport(
+            {name: getattr(result, name) for name in _STATISTICS}, result.inflation_state, result.warnings
+        )
 
 
 def _recorded_rows(record: Any, n_state: int) -> Indices:
@@ -130,8 +163,8 @@ def _recorded_rows(record: Any, n_state: int) -> Indices:
         raise InputError(f"record must be a slice or a list of state rows: {cause}.") from None
 
 
-def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, Any] | None:
-    """Return the arguments of a cycle's analysis, or None if it has no observations."""
+def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, Any]:
+    """Return the arguments of a cycle's analysis, or none if it has no observations."""
     own = item if isinstance(item, Mapping) else {"values": item}
     for name in own:
         if name not in _PER_CYCLE:
@@ -141,7 +174,7 @@ def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, An
     if own and "values" not in own:
         raise InputError(f'The observations of cycle {number} need "values".')
     if own.get("values") is None:
-        return None
+        return {}
     values = real_array(own["values"], f"Cycle {number}'s values")
     if values.ndim != 1:
         raise InputError(f"Cycle {number}'s values have shape {values.shape}, but must be (n_obs,).")
@@ -151,7 +184,7 @@ def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, An
             raise InputError(
                 f"Cycle {number} has no {name}. Give one for all cycles, or in that cycle's dict."
             )
-    return arguments if len(values) else None
+    return arguments if len(values) else {}
 
 
 class _Checker:
@@ -161,9 +194,9 @@ class _Checker:
         self._method, self._n_state = method, n_state
         self._sound: tuple[int, ...] = ()  # a full R is costly to check, so a run of like cycles shares one
 
-    def check(self, arguments: Mapping[str, Any] | None, number: int) -> None:
-        if arguments is None:
-            return
+    def checked(self, arguments: dict[str, Any], number: int) -> dict[str, Any]:
+        if not arguments:
+            return arguments
         n_obs, localization = len(arguments["values"]), arguments.get("localization")
         kind = (n_obs, id(arguments["covariance"]), id(arguments["operator"]), id(localization))
         if kind != self._sound:
@@ -176,17 +209,4 @@ class _Checker:
             except InputError as error:
                 raise InputError(f"Cycle {number}: {error}") from None
             self._sound = kind
-
-
-def _unobserved(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Noise and bounds belong to the model. Inflation offsets an analysis, so it would only pile up."""
-    kept = {name: options[name] for name in ("model_noise", "bounds") if name in options}
-    if options.get("inflate_everywhere") and not isinstance(options["inflation"], str):
-        kept["inflation"] = options["inflation"]
-    return {
-        "values": np.zeros(0),
-        "covariance": 1.0,
-        "operator": np.zeros(0, np.intp),
-        "filter": "etkf",
-        **kept,
-    }
+        return arguments

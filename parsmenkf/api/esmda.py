@@ -18,10 +18,12 @@ from parsmenkf.api.agreement import require_same
 from parsmenkf.api.arguments import covariance_of, real_array
 from parsmenkf.api.localization import geometry_of
 from parsmenkf.api.members import Dropped, Members, check_options, whole_number
+from parsmenkf.cycling.loop import first_of_each_kind
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.kernels.covariance import Covariance
 from parsmenkf.parallel.team import Team
+from parsmenkf.wording import counted
 
 # These would be applied once a step, or judge by the inflated R, and so miss the posterior.
 _REFUSED = (
@@ -46,6 +48,7 @@ class Estimate:
     alphas: Array
     dropped: list[Dropped]
     seed: int
+    warnings: list[str]
 
 
 def esmda(
@@ -68,12 +71,11 @@ def esmda(
     `retries`, `min_members` and `comm` are as in `cycle`, and `options` as in `analyze`.
     """
     with Team.duplicate(comm) as team:
-        members = Members(team, ensemble, retries, min_members, seed)
+        members = Members(team, ensemble, retries, min_members, seed, "forward", "step")
         with team.together():
             localization = options.get("localization")
-            check_options(options, "esmda", _REFUSED).check_localization(
-                localization is not None, "localization"
-            )
+            method = check_options(options, "esmda", _REFUSED)
+            method.check_localization(localization is not None, "localization")
             factors, values = _factors(alphas), real_array(values, "values")
             if values.ndim != 1 or not len(values):
                 raise InputError(f"values has shape {values.shape}, but must be (n_obs,) and not empty.")
@@ -83,16 +85,31 @@ def esmda(
             if not callable(forward):
                 raise InputError("forward must be a function: forward(parameters) -> predictions.")
         require_same(team, {"alphas": factors, "values": values})
-        misfit = []
+        if options.get("bounds") is not None and (
+            moved := members.analyze_nothing(0, method, **options).clipped
+        ):
+            members.warnings.append(
+                f"The prior has {counted(moved, 'value')} beyond the bounds, now moved onto them. "
+                "Draw it within the bounds to keep its distribution."
+            )
+        misfit, warned = [], set[str]()
         for step in range(1, len(factors) + 2):
-            predicted = members.apply(lambda column, _: forward(column), len(values), "forward", "step", step)
+            predicted = members.apply(lambda column, _: forward(column), len(values), step)
             misfit.append(_misfit(team, predicted, values, errors))
             if step <= len(factors):
                 scale = factors[step - 1] ** -0.5
                 scaled = {"values": scale * values, "predicted": scale * predicted}
-                members.analyze(step, **scaled, covariance=covariance, **options)
+                found = members.analyze(step, **scaled, covariance=covariance, **options).warnings
+                members.warnings += [f"Step {step}: {text}" for text in first_of_each_kind(found, warned)]
     return Estimate(
-        members.columns, predicted, members.numbers, np.array(misfit), factors, members.dropped, members.seed
+        members.columns,
+        predicted,
+        members.numbers,
+        np.array(misfit),
+        factors,
+        members.dropped,
+        members.seed,
+        members.warnings,
     )
 
 

@@ -1,6 +1,7 @@
 """What `cycle` and `esmda` share: a caller's function run on each member, with retries and dropping."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.analysis import Analysis, analyze
 from parsmenkf.api.arguments import matrix, real_array
+from parsmenkf.api.localization import Localization
+from parsmenkf.cycling.failures import Failure, FailureRule, TooFewMembers
 from parsmenkf.errors import InputError, RunError, suggest
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams, fresh_seed
@@ -46,12 +49,17 @@ def check_options(options: Mapping[str, Any], caller: str, refused: tuple[str, .
 
 
 class Members:
-    """A rank's live members, as a copy of the caller's columns. All is collective."""
+    """A rank's live members, as a copy of the caller's columns. All is collective.
 
-    def __init__(self, team: Team, given: Any, retries: Any, min_members: Any, seed: Any) -> None:
+    Messages call the function `name`, and a round of calls to it a `unit`.
+    """
+
+    def __init__(
+        self, team: Team, given: Any, retries: Any, min_members: Any, seed: Any, name: str, unit: str
+    ) -> None:
         with team.together():
             self.columns = np.array(matrix(given, "ensemble"), np.float64, order="F")
-            self._retries = whole_number(retries, "retries", 0)
+            retries = whole_number(retries, "retries", 0)
             least = None if min_members is None else whole_number(min_members, "min_members", 2)
             seed = None if seed is None else whole_number(seed, "seed", 0)
         require_same(
@@ -61,46 +69,63 @@ class Members:
         if owners.total < (least or 2):
             needs = f"min_members is {least}" if least else "needs at least 2"
             raise InputError(f"The ensemble has {owners.total} member(s) as columns, but {needs}.")
-        self._team, self._least, self._size = team, least or owners.total, owners.total
+        self._team, self._live, self._unit = team, owners.total, unit
+        headline = f"{name} failed for member {{member}} in {unit} {{cycle}}"
+        self._rule = FailureRule(retries, least or owners.total, headline)
+        self.warnings: list[str] = []
         self.numbers = np.array(owners.items(team.rank), np.intp) + 1
         self.seed: int = team.broadcast(fresh_seed()) if seed is None else seed
         self.dropped: list[Dropped] = []
 
-    def apply(
-        self, function: Callable[[Array, int], Any], rows: int, name: str, when: str, cycle: int
-    ) -> Array:
+    def apply(self, function: Callable[[Array, int], Any], rows: int, cycle: int) -> Array:
         """Return function(column, number) for the members that survive it, as (rows, members)."""
-        results, failures, cause = np.empty((rows, len(self.numbers)), order="F"), [], None
-        spare = self._size - len(self.dropped) - self._least
+        results, rule = np.empty((rows, len(self.numbers)), order="F"), self._rule
+        failures, lost, cause = [], [], None
         for column, number in enumerate(self.numbers.tolist()):
-            for _ in range(self._retries + 1):
+            for attempt in itertools.count(1):
                 try:
                     results[:, column] = _checked(function(self.columns[:, column].copy(), number), rows)
                     break
                 except Exception as error:
-                    cause = error
-            else:
-                reason = str(cause) if isinstance(cause, _BadResult) else f"it raised {cause!r}"
-                failures.append(Dropped(number, cycle, reason))
-                if len(failures) > spare:
-                    break
-        lost = [failure for share in self._team.allgather(failures) for failure in share]
-        if len(lost) > spare:
-            raise RunError(
-                f"{name} failed for member {lost[0].member} in {when} {cycle}: {lost[0].reason.rstrip('.')}. "
-                f"That leaves fewer than the {self._least} members that min_members asks for."
-            ) from (cause if failures else None)
-        self.dropped += lost
-        if not failures:
+                    reason = str(error) if isinstance(error, _BadResult) else f"it raised {error!r}"
+                    failures.append(Failure(number, attempt, reason))
+                    if rule.is_final(failures[-1]):
+                        lost.append(column)
+                        cause = cause or error
+                        break
+            if not rule.allows(len(lost), self._live):
+                break
+        failures = [failure for share in self._team.allgather(failures) for failure in share]
+        try:
+            texts = rule.settle(cycle, failures, self._live)
+        except TooFewMembers as error:
+            raise RunError(str(error)) from cause
+        self.warnings += [f"{self._unit.title()} {cycle}: member {text}" for text in texts]
+        dropped = [Dropped(failure.member, cycle, failure.reason) for failure in rule.lost(failures)]
+        self.dropped, self._live = self.dropped + dropped, self._live - len(dropped)
+        if not lost:
             return results
-        alive = ~np.isin(self.numbers, [failure.member for failure in failures])
-        self.numbers, self.columns = self.numbers[alive], self.columns[:, alive]
-        return results[:, alive]
+        self.numbers, self.columns = np.delete(self.numbers, lost), np.delete(self.columns, lost, axis=1)
+        return np.delete(results, lost, axis=1)
 
     def analyze(self, cycle: int, **arguments: Any) -> Analysis:
         """Analyse the columns in place. Draws that were used twice would count as information."""
         seed = int(Streams(self.seed, cycle).generator("analysis").integers(2**53))
         return analyze(self.columns, **arguments, seed=seed, inplace=True, comm=self._team.comm)
+
+    def analyze_nothing(self, cycle: int, method: Method, **options: Any) -> Analysis:
+        """Apply what acts without observations: the options' noise and bounds, and inflate_everywhere."""
+        nothing = {
+            "values": np.zeros(0),
+            "covariance": 1.0,
+            "operator": np.zeros(0, np.intp),
+            "filter": "etkf",
+        }
+        nothing |= {name: options.get(name) for name in ("model_noise", "bounds", "inflation_state")}
+        if method.inflate_everywhere:  # `analyze` takes that only with a localization, and any will do
+            nowhere = Localization(np.zeros(len(self.columns)), np.zeros(0), 1.0)
+            nothing |= {"filter": "letkf", "localization": nowhere, "inflate_everywhere": True}
+        return self.analyze(cycle, **nothing, inflation=method.inflation)
 
 
 class _BadResult(Exception):

@@ -1,264 +1,95 @@
-"""The loop that twin and run share: resuming, history, checkpoints, stopping, progress and warnings."""
+"""The one loop of forecasts and analyses, for `twin`, `run` and the API's `cycle`. It touches no file."""
 
-import json
 import re
-import shlex
-import signal
 import time
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import ArrayLike
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 from parsmenkf.analysis.outcome import Outcome
-from parsmenkf.cycling.stopping import StopRequest
-from parsmenkf.errors import InputError, RunError, Stopped
-from parsmenkf.formats import history, summary
-from parsmenkf.formats.checkpoint import Checkpoint, Files, State, find_checkpoint, write_checkpoint
-from parsmenkf.formats.history import History, read_history, write_history
-from parsmenkf.formats.output import RESULTS, Output
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.listener import Listener
-from parsmenkf.parallel.matrices import ByMember
+from parsmenkf.settings.method import Method
 
-# A resumed job may change these. The last three change an analysis by rounding only, as the ranks do.
-FREE_SETTINGS = (
-    *("cycles", "out", "overwrite", "resume", "checkpoint_every", "walltime", "memory", "keep", "parallel"),
-    *("solver", "layout", "pivot"),
-)
-CHECKPOINT_GAP = 600.0  # seconds between checkpoints, unless checkpoint_every is set
-HISTORY_GAP = 2.0  # least seconds between updates of history.h5
-_WRITING_SHARE = 0.02  # of the time, at most, for writes that the user did not ask for
-_WALLTIME = -1  # in place of a signal's number
+M = TypeVar("M", bound=Method)
+
+
+class CutShort(Exception):
+    """A request to stop ended a forecast, and nothing has changed."""
 
 
 @dataclass(frozen=True)
 class CycleReport:
-    """What a cycle reports. Only the root's is read."""
+    """What a cycle found. The last two, and any scores among the series, need be whole only on the root."""
 
-    series: Mapping[str, ArrayLike]  # one row of the history
+    series: Mapping[str, Any]  # one row of the history
+    inflation_state: dict[str, float]
+    warnings: Sequence[str]
     snapshots: Mapping[str, Array] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
     detail: str = ""  # for the progress line
 
-
-Step = Callable[
-    [int], CycleReport | None
-]  # None: a signal or the wall time cut it short, and nothing has changed
-
-
-class CycleNotMade(RunError):
-    """A step failed before it changed anything, so the cycles before it can still be saved."""
+    @classmethod
+    def of(cls, outcome: Outcome, scores: Mapping[str, Any], **others: Any) -> "CycleReport":
+        seconds = {f"seconds_analysis_{name}": value for name, value in outcome.seconds.items()}
+        return cls(
+            {**scores, **outcome.statistics, **seconds}, outcome.inflation_state, outcome.warnings, **others
+        )
 
 
-def resume_flags(folder: Path) -> str:
-    """Return the words that continue a job, fit to be pasted into a shell."""
-    return f"--resume --out {shlex.quote(str(folder))}"
+class CycledEnsemble(ABC, Generic[M]):
+    """Members, wherever they are kept, with their model and their observations. All is collective."""
+
+    state: CycleState
+    method: M
+
+    @abstractmethod
+    def forecast(self, cycle: int) -> None:
+        """Advance the live members, and drop those that the FailureRule says to."""
+
+    @abstractmethod
+    def has_observations(self, cycle: int) -> bool:
+        """Tell whether the cycle that was just forecast has any to analyse."""
+
+    @abstractmethod
+    def analyse(self, cycle: int, method: M, inflation_state: dict[str, float] | None) -> CycleReport:
+        """Analyse the forecast in place, and score it. Noise and bounds apply with no observations too."""
+
+    def cycle(self, cycle: int) -> CycleReport:
+        """Forecast and analyse once."""
+        started = time.perf_counter()
+        self.forecast(cycle)
+        seconds = time.perf_counter() - started
+        if self.has_observations(cycle) or self.method.inflate_everywhere:
+            report = self.analyse(cycle, self.method, self.state.inflation or None)
+            self.state.inflation = report.inflation_state
+        else:  # inflation offsets what an analysis takes away, so here it would only pile up
+            report = self.analyse(cycle, replace(self.method, inflation=1.0), None)
+        self.state.cycle = cycle
+        return replace(report, series={**report.series, "seconds_forecast": seconds})
 
 
-def analysis_series(outcome: Outcome) -> dict[str, float]:
-    """Return an analysis' statistics and the times of its phases, as history.h5 names them."""
-    return {**outcome.statistics, **{f"seconds_analysis_{name}": s for name, s in outcome.seconds.items()}}
+def run_cycles(
+    ensemble: CycledEnsemble[Any],
+    goes_on: Callable[[], bool],
+    record: Callable[[CycleReport], None],
+    warn: Callable[[str], None],
+) -> None:
+    """Cycle for as long as `goes_on`, which may also save the ensemble or raise. Collective."""
+    warned: set[str] = set()
+    while goes_on():
+        with suppress(CutShort):
+            report = ensemble.cycle(ensemble.state.cycle + 1)
+            for warning in first_of_each_kind(report.warnings, warned):
+                warn(f"Cycle {ensemble.state.cycle}: {warning}")
+            record(report)
 
 
-class _Chore:
-    """Writing that recurs, spaced out so that it stays a small part of the job."""
-
-    def __init__(self, gap: float) -> None:
-        self._gap, self._ended, self.cost = gap, time.monotonic(), 0.0
-
-    def due(self) -> bool:
-        return time.monotonic() - self._ended >= max(self._gap, self.cost / _WRITING_SHARE)
-
-    def do(self, work: Callable[[], None]) -> None:
-        started = time.monotonic()
-        work()
-        self._ended = time.monotonic()
-        self.cost = self._ended - started
-
-
-class Cycler:
-    """Making one finds the checkpoint to resume from, as `saved`, and changes no file. All is collective.
-
-    `fixed` names what else, beside the settings, must not change when the job resumes. The settings' `cycles`
-    must be set.
-    """
-
-    def __init__(
-        self, output: Output, stop: StopRequest, listener: Listener, fixed: Mapping[str, Any]
-    ) -> None:
-        self._output, self._stop, self._listener = output, stop, listener
-        self._team, self._folder, self._settings = output.team, output.folder, output.settings
-        self._total = output.settings.cycles or 0
-        self._recorded = {"command": output.command, **fixed, **output.settings.for_command(output.command)}
-        self._warned: set[str] = set()
-        self._recent: deque[float] = deque(maxlen=10)  # seconds of the latest cycles
-        self._saving, self._publishing = _Chore(CHECKPOINT_GAP), _Chore(HISTORY_GAP)
-        self.saved = self._find_saved() if self._settings.resume else None
-        self._saved_cycle = self.saved.state.cycle if self.saved else None
-
-    @property
-    def seconds(self) -> float:
-        """The time that the job has taken, before its checkpoint and since."""
-        return time.perf_counter() - self._output.started + (self.saved.seconds if self.saved else 0)
-
-    def begin(self, blank: History) -> History:
-        """Return the root's history so far, given an empty one that describes the job.
-
-        A job that does not resume clears its folder here. Its first file is history.h5, by which a later job
-        knows that the folder's results are a killed job's and not the user's own files.
-        """
-        past = blank
-        if self.saved is None:
-            self._output.clear()
-        with self._team.together():
-            if self.saved and self._team.is_root:
-                past = read_history(self.saved.path)
-                past.title, past.settings, past.unscored = blank.title, blank.settings, blank.unscored
-        self._publishing.do(lambda: self._publish(past))
-        return past
-
-    def run(self, state: State, past: History, step: Step, ensemble: Callable[[], ByMember | Files]) -> None:
-        """Call step(cycle) up to the last cycle, adding to the history from `begin`, or raise Stopped.
-
-        `step` is collective, and updates `state` and whatever `ensemble()` returns.
-        """
-        self._listener.progress(state.cycle, self._total)
-        while True:
-            reason, save, publish = self._agree(state.cycle)
-            finished = state.cycle == self._total
-            if finished or reason or save:
-                self._save(state, past, ensemble())
-            if finished or reason or publish:
-                self._publishing.do(lambda: self._publish(past))
-            if finished:
-                return
-            if reason:
-                cause = (
-                    "The wall time is near" if reason == _WALLTIME else f"Got {signal.Signals(reason).name}"
-                )
-                raise Stopped(
-                    f"{cause}, and {state.cycle} of {self._total} cycles are done and saved. To go on, "
-                    f"repeat the command with {resume_flags(self._folder)}"
-                    f"{' and without --overwrite' if self._settings.overwrite else ''}"
-                )
-            try:
-                self._cycle(state, past, step)
-            except CycleNotMade:
-                if state.cycle:
-                    with suppress(RunError):  # a full disk may be the cause of both, and the first says more
-                        self._save(state, past, ensemble())
-                raise
-
-    def _save(self, state: State, past: History, ensemble: ByMember | Files) -> None:
-        if state.cycle != self._saved_cycle:
-            self._saving.do(
-                lambda: write_checkpoint(self._folder, ensemble, state, self._recorded, past, self.seconds)
-            )
-            self._saved_cycle = state.cycle
-
-    def _cycle(self, state: State, past: History, step: Step) -> None:
-        started = time.monotonic()
-        try:
-            record = step(state.cycle + 1)
-        except (InputError, RunError):
-            if self._team.is_root:
-                with suppress(OSError):  # the cycles before a failure are what explains it
-                    write_history(self._folder, past)
-            raise
-        if record is None:
-            return
-        state.cycle += 1
-        self._recent.append(time.monotonic() - started)
-        if self._team.is_root:
-            past.append(record.series)
-            if past.snapshots is not None and record.snapshots:
-                past.snapshots.add(state.cycle, record.snapshots)
-        for warning in record.warnings:
-            kind = re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", warning)  # its figures change every cycle
-            if kind not in self._warned:
-                self._warned.add(kind)
-                self._listener.warn(f"Cycle {state.cycle}: {warning}")
-        self._listener.progress(state.cycle, self._total, record.detail)
-
-    def _agree(self, cycle: int) -> tuple[int, bool, bool]:
-        """Return why to stop, if at all, and whether a checkpoint and the history are due. One reduction."""
-        every = self._settings.checkpoint_every
-        save = cycle > 0 and cycle % every == 0 if every else self._saving.due()
-        votes = np.array([self._stop.signal, self._out_of_time(), save, self._publishing.due()], np.int64)
-        number, late, save, publish = self._team.reduce(votes, "MAX").tolist()
-        return number or (_WALLTIME if late else 0), bool(save), bool(publish)
-
-    def _out_of_time(self) -> bool:
-        """Tell whether another cycle and a checkpoint might not fit. A job always gets one cycle done."""
-        limit = self._settings.walltime
-        if limit is None or not self._recent:
-            return False
-        cycle = max(self._recent)
-        needed = 1.5 * cycle + 2 * (self._saving.cost or cycle / 4) + min(limit / 20, 60)
-        return time.monotonic() - self._stop.started + needed > limit
-
-    def _publish(self, past: History) -> None:
-        with self._team.together():
-            if self._team.is_root:
-                try:
-                    if past.cycles < self._total:  # a job that is being extended is no longer finished
-                        (self._folder / summary.NAME).unlink(missing_ok=True)
-                    write_history(self._folder, past)
-                except OSError as cause:
-                    raise RunError(
-                        f"{self._folder / history.NAME} cannot be written: {cause.strerror}. "
-                        "Mend the cause, and go on with --resume."
-                    ) from None
-
-    def _find_saved(self) -> Checkpoint | None:
-        saved, faults = find_checkpoint(self._team, self._folder)
-        if saved is None:
-            afresh = "Give another folder with --out, or start afresh with --overwrite in place of --resume."
-            if faults:
-                raise InputError(f"Every checkpoint is damaged: {'; '.join(faults)}. {afresh}")
-            found = self._team.broadcast([name for name in RESULTS if (self._folder / name).exists()])
-            if summary.NAME in found:
-                raise InputError(f"{self._folder} holds a finished job but no checkpoint. {afresh}")
-            if found and history.NAME not in found:
-                raise InputError(
-                    f"{self._folder} holds no job to resume, and a new one would replace its "
-                    f"{', '.join(found)}. {afresh}"
-                )
-            self._listener.note(f"{self._folder} holds no checkpoint, so the job starts at the beginning.")
-            return None
-        self._refuse_changes(saved)
-        for fault in faults:
-            self._listener.warn(f"A checkpoint is damaged, so an earlier one is used: {fault}.")
-        self._listener.note(f"Resuming after cycle {saved.state.cycle}, from {saved.path}.")
-        return saved
-
-    def _refuse_changes(self, saved: Checkpoint) -> None:
-        # A setting that a later version adds is compared with its default.
-        defaults = summary.plain(type(self._settings)().for_command(self._output.command))
-        then, now = defaults | saved.settings, summary.plain(self._recorded)
-        names = ["command"] if then["command"] != now["command"] else list(now | then)
-        changes = [
-            f"{name} was {_shown(then.get(name))} and is now {_shown(now.get(name))}"
-            for name in names
-            if name not in FREE_SETTINGS and then.get(name) != now.get(name)
-        ]
-        if changes:
-            raise InputError(
-                f"Resuming from {saved.path} would change the past: {'; '.join(changes)}. "
-                "Repeat the first job's settings, or give another folder with --out."
-            )
-        if saved.state.cycle > self._total:
-            raise InputError(
-                f"cycles is {self._total}, but {saved.path} is already past that. "
-                f"Give --cycles {saved.state.cycle} or more, or another folder with --out."
-            )
-
-
-def _shown(value: Any) -> str:
-    return "not set" if value is None else json.dumps(value, ensure_ascii=False)
+def first_of_each_kind(warnings: Iterable[str], warned: set[str]) -> Iterable[str]:
+    """Yield the warnings that differ from those in `warned` by more than figures, and add them to it."""
+    for warning in warnings:
+        kind = re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", warning)
+        if kind not in warned:
+            warned.add(kind)
+            yield warning

@@ -16,7 +16,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ import numpy as np
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import history
 from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.summary import plain
 from parsmenkf.kernels.arrays import Array, pieces, row_pieces
@@ -41,17 +42,6 @@ SLAB_VALUES = 2**20
 _STATE, _SUMS = "state.h5", "SHA256SUMS"
 
 
-@dataclass
-class State:
-    """What a job carries from cycle to cycle beside its ensemble. The root's copy is the one saved."""
-
-    live: list[int]  # the members' original numbers, one for each column of the ensemble
-    cycle: int = 0  # the latest that is finished
-    inflation: dict[str, float] = field(default_factory=dict)
-    arrays: dict[str, Array] = field(default_factory=dict)  # each small enough for every rank to hold
-    notes: dict[str, Any] = field(default_factory=dict)  # the job's own, in JSON's types
-
-
 @dataclass(frozen=True)
 class Files:
     """An ensemble that is saved as whole files, since a model restarts from more than the analysed fields."""
@@ -65,7 +55,7 @@ class Checkpoint:
     """One that was found whole."""
 
     path: Path
-    state: State
+    state: CycleState
     settings: dict[str, Any]
     seconds: float  # that the job had taken
     n_rows: int
@@ -111,7 +101,7 @@ class Checkpoint:
 def write_checkpoint(
     folder: Path,
     ensemble: ByMember | Files,
-    state: State,
+    state: CycleState,
     settings: Mapping[str, Any],
     past: history.History,
     seconds: float,
@@ -246,7 +236,7 @@ def _write_files(path: Path, files: Files, own: range) -> None:
 
 
 def _write_state(
-    path: Path, n_rows: int, shares: Blocks, state: State, settings: Mapping[str, Any], seconds: float
+    path: Path, n_rows: int, shares: Blocks, state: CycleState, settings: Mapping[str, Any], seconds: float
 ) -> None:
     with _created(path) as file:
         file.attrs.update(cycle=state.cycle, seconds=seconds, rows=n_rows)
@@ -263,7 +253,7 @@ def _read_state(path: Path) -> Checkpoint:
             raise InputError(
                 f"{path} has format {about['format']}, from a newer parsmenkf. Upgrade to resume from it."
             )
-        state = State(
+        state = CycleState(
             file["live"][:].tolist(),
             int(about["cycle"]),
             {name: float(value[()]) for name, value in file["inflation"].items()},

@@ -4,6 +4,7 @@ import pytest
 import parsmenkf
 from parsmenkf import InputError, RunError
 from tests.support.cycling import ERROR, INITIAL, MATRIX, OBSERVED, VALUES, assert_kalman, kalman_filter
+from tests.support.launch import run_python
 
 
 def linear(state, cycle, member):
@@ -111,3 +112,44 @@ def test_that_ranks_with_different_numbers_of_cycles_are_refused(comm):
         pytest.skip("needs several ranks")
     with pytest.raises(InputError, match="cycle 2 has observations differs"):
         cycled(comm, observations=VALUES[: 1 + comm.rank])
+
+
+@pytest.mark.parametrize("name", ["eakf", "letkf", "enkf-partial"])
+@pytest.mark.parametrize(("inflation", "factor"), [(1.5, 1.5), ("adaptive", 2.0)])
+def test_that_inflate_everywhere_inflates_a_cycle_with_no_observations(comm, name, inflation, factor):
+    options = {"filter": name, "inflation": inflation, "inflate_everywhere": True}
+    options["localization"] = parsmenkf.Localization(np.arange(4.0), [0.0, 2.0], 3)
+    options["inflation_state"] = {"square": 4.0, "variance": 0.1} if inflation == "adaptive" else None
+    result, ensemble = cycled(comm, lambda state, *_: state, [None], **options)
+    mean = INITIAL.mean(axis=1, keepdims=True)
+    np.testing.assert_allclose(ensemble, mean + factor * (INITIAL - mean))
+    assert result.statistics["inflation"].tolist() == [factor]
+
+
+def test_that_a_cycle_with_no_observations_is_bounded_and_leaves_the_adaptive_state_alone():
+    state = {"square": 4.0, "variance": 0.1}
+    options = {"inflation": "adaptive", "inflation_state": state, "bounds": (0, None)}
+    result = parsmenkf.cycle(INITIAL, linear, [None], **options)
+    np.testing.assert_allclose(result.ensemble, np.maximum(MATRIX @ INITIAL, 0))
+    assert (result.inflation_state, result.statistics["inflation"].tolist()) == (state, [1])
+
+
+def test_that_each_kind_of_warning_comes_once_and_each_failed_step_is_told(comm):
+    def step(state, cycle, member):
+        return None if (cycle, member) == (2, 3) else state
+
+    warnings = cycled(comm, step, [[1e3, 1e3], [-1e3, -1e3], [1e3, 1e3]], min_members=4)[0].warnings
+    assert warnings[0].startswith("Cycle 1: The filter may be diverging")
+    assert warnings[1:] == [
+        "Cycle 2: member 3 failed: it returned nothing. It was tried again.",
+        "Cycle 2: member 3 failed: it returned nothing. It is dropped, and 4 members go on.",
+    ]
+
+
+def test_that_cycling_loads_no_file_library():
+    code = (
+        "import sys, parsmenkf; parsmenkf.cycle([[0, 1]], lambda x, *_: x, [[1], None], 1, [0]); "
+        "print(*{'h5py', 'netCDF4', 'pandas', 'numba'} & set(sys.modules))"
+    )
+    result = run_python("-c", code)
+    assert (result.returncode, result.stdout) == (0, "\n")

@@ -70,3 +70,26 @@ def test_that_a_single_prediction_may_be_a_plain_number():
     prior = np.array([[-1.0, 0.0, 1.0]])
     result = parsmenkf.esmda(prior, lambda x: float(x[0]), [2.0], 1.0, filter="etkf")
     assert (result.ensemble.mean(), result.ensemble.var(ddof=1)) == pytest.approx((1, 0.5))
+
+
+def test_that_the_forward_model_never_sees_a_value_beyond_the_bounds(comm):
+    seen, low, high = [], np.array([0, -np.inf, -0.5]), 1.0
+
+    def forward(parameters):
+        seen.append(parameters)
+        return G @ parameters
+
+    prior, result, _ = estimated(comm, 8, forward, bounds=(low, high))
+    clipped = np.clip(prior, low[:, None], high)
+    own = np.array_split(clipped, comm.size, axis=1)[comm.rank]
+    np.testing.assert_array_equal(np.reshape(seen[: own.shape[1]], (-1, 3)), own.T)
+    assert all(((low <= parameters) & (parameters <= high)).all() for parameters in seen)
+    assert f"{(clipped != prior).sum()} values beyond the bounds" in result.warnings[0]
+    assert estimated(comm, 8, bounds=(-100, 100))[1].warnings == []
+
+
+def test_that_a_collapse_is_told_once():
+    rng = np.random.default_rng(0)
+    result = parsmenkf.esmda(rng.normal(size=(400, 20)), lambda x: x, rng.normal(size=400), 1e-4, seed=1)
+    assert sum(text.startswith("Step 1: The ensemble collapsed") for text in result.warnings) == 1
+    assert sum("diverging" in text for text in result.warnings) <= 1

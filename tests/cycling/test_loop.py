@@ -8,8 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from parsmenkf.cycling import loop as cycler
-from parsmenkf.cycling import stopping
+from parsmenkf.cycling import checkpointing, stopping
+from parsmenkf.cycling.loop import CycledEnsemble
 from parsmenkf.errors import InputError, Stopped
 from parsmenkf.formats.history import read_history
 from tests.support.files import on_root
@@ -80,20 +80,17 @@ def test_that_extending_a_finished_ocean_run_equals_the_longer_run(tmp_path):
 @pytest.fixture
 def minute_a_cycle(monkeypatch):
     """Replace the clock by one that moves only while a cycle runs."""
-    now, step = [0.0], cycler.Cycler._cycle
+    now, cycle = [0.0], CycledEnsemble.cycle
 
-    def slow_cycle(self, state, past, work):
-        def slow(cycle):
-            now[0] += 60
-            return work(cycle)
+    def slow_cycle(self, number):
+        now[0] += 60
+        return cycle(self, number)
 
-        step(self, state, past, slow)
-
-    for module in (cycler, stopping):
+    for module in (checkpointing, stopping):
         monkeypatch.setattr(
             module, "time", SimpleNamespace(monotonic=lambda: now[0], perf_counter=time.perf_counter)
         )
-    monkeypatch.setattr(cycler.Cycler, "_cycle", slow_cycle)
+    monkeypatch.setattr(CycledEnsemble, "cycle", slow_cycle)
 
 
 @pytest.mark.usefixtures("minute_a_cycle")

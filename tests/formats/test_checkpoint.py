@@ -8,7 +8,8 @@ import pytest
 
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import checkpoint
-from parsmenkf.formats.checkpoint import State, find_checkpoint, write_checkpoint
+from parsmenkf.formats.checkpoint import find_checkpoint, write_checkpoint
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.history import History
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
@@ -36,7 +37,9 @@ class SlabStore:
 def save(team, folder, cycle):
     blocks = Blocks.even(5, team.size)
     ensemble = ByMember(team, SlabStore(cycle + MEMBERS[:, blocks[team.rank]]), blocks)
-    state = State([0, 1, 4, 6, 7], cycle, {"factor": 1 / 3}, {"truth": np.arange(3.0)}, {"lost": ["mem003"]})
+    state = CycleState(
+        [0, 1, 4, 6, 7], cycle, {"factor": 1 / 3}, {"truth": np.arange(3.0)}, {"lost": ["mem003"]}
+    )
     write_checkpoint(folder, ensemble, state, {"seed": 2**70}, History("run", "job", {}), 1.5)
     return ensemble
 
@@ -93,7 +96,7 @@ def test_that_a_full_disk_on_one_rank_leaves_the_earlier_checkpoint_alone(team, 
 def test_that_a_damaged_file_sends_a_resume_to_the_checkpoint_before(tmp_path, name, damage):
     save(Team(), tmp_path, 1)
     past = History("run", "another job", {})
-    write_checkpoint(tmp_path, ByMember(Team(), MEMBERS, Blocks([5])), State([0] * 5, 2), {}, past, 0)
+    write_checkpoint(tmp_path, ByMember(Team(), MEMBERS, Blocks([5])), CycleState([0] * 5, 2), {}, past, 0)
     path = tmp_path / "checkpoints/000002" / name
     contents = path.read_bytes()
     path.unlink()

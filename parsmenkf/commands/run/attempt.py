@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parsmenkf.commands.run.clock import wrong_length
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.disk import writing
@@ -65,7 +66,8 @@ class Attempt:
                 content.replace(path)
             record = single.record_at(path, plan.time(self._cycle), plan.calendar)
             made.append(replace(file, path=path, record=record))
-        return inspector.fault(self._given, tuple(made)) or tuple(made)
+        fault = inspector.fault(self._given, tuple(made))
+        return fault or wrong_length(plan, self._cycle, self._given[0], made[0]) or tuple(made)
 
     def _from_arrays(self, inspector: Inspector) -> Restart | str:
         given, returned = (worker.read_arrays(self.folder / name) for name in (worker.GIVEN, worker.RETURNED))

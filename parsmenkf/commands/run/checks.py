@@ -8,7 +8,8 @@ import numpy as np
 
 from parsmenkf.commands.files.analysis import analyse_files
 from parsmenkf.commands.files.matching import find_groups
-from parsmenkf.commands.run.plan import FREE, Plan
+from parsmenkf.commands.run.plan import Plan
+from parsmenkf.cycling.failures import FREE
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.observations.read import ObservationFeed, source_files
 from parsmenkf.kernels.streams import Streams

@@ -1,7 +1,6 @@
 """The command `run`: forecasts by the user's own model, and analyses of the files that it writes."""
 
 import os
-import time
 import zlib
 from collections.abc import Mapping
 from contextlib import closing
@@ -10,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf.commands.run import checks, truth
-from parsmenkf.commands.run.ensemble import CycledEnsemble
+from parsmenkf.commands.run.ensemble import FileMembers
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster
 from parsmenkf.commands.run.plan import Plan, make_plan
-from parsmenkf.cycling.loop import Cycler, CycleReport, resume_flags
+from parsmenkf.cycling.checkpointing import Checkpointer
 from parsmenkf.cycling.stopping import StopRequest, listening
-from parsmenkf.errors import InputError, RunError
+from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.history import History
 from parsmenkf.formats.observations.source import Source
@@ -47,43 +46,32 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     team, settings = output.team, plan.settings
     # A job may resume from another current folder.
     portable = replace(settings, grid=settings.grid and os.path.relpath(settings.grid, plan.model.job_dir))
-    cycler = Cycler(replace(output, settings=portable), stop, listener, _fixed(plan))
-    quantity = _check(plan, output, cycler, forecaster, listener)
+    checkpointer = Checkpointer(replace(output, settings=portable), stop, listener, _fixed(plan))
+    quantity = _check(plan, output, checkpointer, forecaster, listener)
     listener.note(
         f"Run {plan.path}: {plan.size} members, {counted(settings.cycles or 0, 'cycle')} "
         f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
     )
     units = plan.ensemble.catalog.field(quantity).units
     blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
-    history = cycler.begin(blank)
-    ensemble = CycledEnsemble(team, plan, Folders(output.folder), listener)
-    if cycler.saved:
-        ensemble.resume(cycler.saved)
+    history = checkpointer.begin(blank)
+    ensemble = FileMembers(team, plan, Folders(output.folder), forecaster, checkpointer.interrupts, listener)
+    if checkpointer.saved:
+        ensemble.resume(checkpointer.saved)
     else:
         ensemble.start(quantity)
-    first = ensemble.state.cycle + 1
-
-    def step(cycle: int) -> CycleReport | None:
-        try:
-            return ensemble.cycle(cycle, forecaster, lambda: bool(stop.signal) or (cycle > first and late()))
-        except InputError as error:  # its status would say that nothing was written
-            raise RunError(f"Cycle {cycle}: {error} Then go on with {resume_flags(output.folder)}") from None
-
-    def late() -> bool:
-        """A forecast may take far longer than the earlier ones, from which the loop judges the wall time."""
-        limit = settings.walltime
-        return limit is not None and time.monotonic() - stop.started > limit - min(limit / 20, 60)
-
-    cycler.run(ensemble.state, history, step, ensemble.files)
-    contents = _summary(plan, ensemble, history, cycler.seconds) if team.is_root else {}
+    checkpointer.run(ensemble, history, ensemble.files)
+    contents = _summary(plan, ensemble, history, checkpointer.seconds) if team.is_root else {}
     output.finish(contents)
     if team.is_root:
         listener.note(_readable(contents, history, output.folder))
 
 
-def _check(plan: Plan, output: Output, cycler: Cycler, forecaster: Forecaster, listener: Listener) -> str:
+def _check(
+    plan: Plan, output: Output, checkpointer: Checkpointer, forecaster: Forecaster, listener: Listener
+) -> str:
     """Check the cycles still to come, and return the field in which spread and error are measured."""
-    team, saved, table = output.team, cycler.saved and cycler.saved.state, None
+    team, saved, table = output.team, checkpointer.saved and checkpointer.saved.state, None
     cycles = range(saved.cycle + 1 if saved else 1, (plan.settings.cycles or 0) + 1)
     live = saved.live if saved else list(range(1, plan.size + 1))
     with team.together():
@@ -96,8 +84,10 @@ def _check(plan: Plan, output: Output, cycler: Cycler, forecaster: Forecaster, l
             checks.check_model(plan, cycles, live)
             forecaster.check()
             table = checks.check_observations(plan, cycles, listener)
-    names = [saved.notes["quantity"]] if saved else checks.rehearse(team, plan, table, output.folder)
-    names += [field.name for field in plan.ensemble.fields if field.name not in names]
+    preferred = [saved.notes["quantity"]] if saved else checks.rehearse(team, plan, table, output.folder)
+    fields = [*map(plan.ensemble.catalog.field, plan.settings.variables), *plan.ensemble.fields]
+    names = list(dict.fromkeys(field.name for field in fields if field in plan.ensemble.fields))
+    names.sort(key=lambda name: name not in preferred)
     quantity = names[0]
     with team.together():
         if team.is_root and plan.settings.truth:
@@ -123,7 +113,7 @@ def _fixed(plan: Plan) -> dict[str, Any]:
     return fixed
 
 
-def _summary(plan: Plan, ensemble: CycledEnsemble, history: History, seconds: float) -> dict[str, Any]:
+def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float) -> dict[str, Any]:
     series, notes = history.series, ensemble.state.notes
     model = {name: value for name, value in asdict(plan.model).items() if name not in ("place", "job_dir")}
     scores = {name: history.scored_mean(f"rmse_{name}") for name in _SCORED if plan.settings.truth}

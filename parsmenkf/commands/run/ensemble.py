@@ -14,11 +14,14 @@ from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, analyse_fil
 from parsmenkf.commands.run import truth
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster, Forecasts
-from parsmenkf.commands.run.plan import FREE, Plan
-from parsmenkf.cycling.loop import CycleNotMade, CycleReport, analysis_series, resume_flags
+from parsmenkf.commands.run.plan import Plan
+from parsmenkf.cycling.checkpointing import resume_flags
+from parsmenkf.cycling.failures import FREE
+from parsmenkf.cycling.loop import CycledEnsemble, CycleReport
 from parsmenkf.cycling.rank_histogram import observation_ranks
-from parsmenkf.errors import InputError
-from parsmenkf.formats.checkpoint import Checkpoint, Files, State
+from parsmenkf.errors import InputError, RunError
+from parsmenkf.formats.checkpoint import Checkpoint, Files
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import stacking, statistics
 from parsmenkf.formats.ensemble.members import MemberFiles
@@ -31,6 +34,7 @@ from parsmenkf.observations.set import ObservationSet
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
+from parsmenkf.settings.job import Settings
 
 
 class _Warnings(Listener):
@@ -43,23 +47,34 @@ class _Warnings(Listener):
         self.texts.append(text)
 
 
-class CycledEnsemble:
+class FileMembers(CycledEnsemble[Settings]):
     """All is collective. The members live in files, whose names every rank knows."""
 
-    def __init__(self, team: Team, plan: Plan, folders: Folders, listener: Listener) -> None:
+    def __init__(
+        self,
+        team: Team,
+        plan: Plan,
+        folders: Folders,
+        forecaster: Forecaster,
+        stopping: Callable[[], bool],
+        listener: Listener,
+    ) -> None:
         self._team, self._plan, self._folders, self._listener = team, plan, folders, listener
-        self._warnings = _Warnings()
+        self._forecaster, self._stopping, self._warnings = forecaster, stopping, _Warnings()
+        self.method = plan.settings
+        self._table: ObservationSet | None = None  # the cycle's observations, on the root
+        self._forecast_ended, self._failures = 0.0, 0
         columns = plan.ensemble.catalog.columns
         self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar)
         self._restarts: dict[int, Restart] = {}  # by number, with the free run's
         self._ranks = np.zeros(0, np.intp)  # of the latest observations among their forecasts
-        self.state = State([])
+        self.state = CycleState([])
 
     def start(self, quantity: str) -> None:
         """`quantity` names the field whose spread and error stand for the ensemble's."""
         team, plan, initial = self._team, self._plan, self._plan.ensemble.members
         notes = {"quantity": quantity, "dropped": [], "variables": {}, "rejected": {}}
-        self.state = State(list(range(1, plan.size + 1)), notes=notes)
+        self.state = CycleState(list(range(1, plan.size + 1)), notes=notes)
         restarts = {number: plan.initial(number) for number in self.state.live}
         if initial.member_dim:
             restarts = {number: self._moved(number, files, 0) for number, files in restarts.items()}
@@ -102,31 +117,40 @@ class CycledEnsemble:
             named[statistics.NAME] = self._folders.analysis(self.state.cycle) / statistics.NAME
         return Files(self._team, named)
 
-    def cycle(self, cycle: int, forecaster: Forecaster, stopping: Callable[[], bool]) -> CycleReport | None:
-        """Return None, with nothing changed, if a request to stop has cut the forecasts short."""
-        started = time.perf_counter()
-        forecasts = forecaster.run(cycle, self._restarts, stopping)
-        if forecasts is None:
-            return None
+    def cycle(self, cycle: int) -> CycleReport:
+        try:
+            return super().cycle(cycle)
+        except InputError as error:  # its status would say that nothing was written
+            raise RunError(
+                f"Cycle {cycle}: {error} Then go on with {resume_flags(self._folders.out)}"
+            ) from None
+
+    def forecast(self, cycle: int) -> None:
+        forecasts = self._forecaster.run(cycle, self._restarts, self._stopping)
         self._account(cycle, forecasts)
-        forecast_ended, table = time.perf_counter(), None
+        self._forecast_ended, self._failures = time.perf_counter(), len(forecasts.failures)
         with self._team.together():
             if self._team.is_root:
                 self._compare_dates(cycle, forecasts)
-                table = self._feed.between(*self._plan.window(cycle))
         self._adopt(forecasts.made, cycle)
-        result = self._analyse(cycle, table)
-        self._publish(cycle)
 
+    def has_observations(self, cycle: int) -> bool:
+        with self._team.together():
+            if self._team.is_root:
+                self._table = self._feed.between(*self._plan.window(cycle))
+        return self._team.any(self._table is not None and bool(self._table.used.any()))
+
+    def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
+        result = self._analyse_files(cycle, method, inflation_state)
+        self._publish(cycle)
         series: dict[str, Any] = {}
         with self._team.together():
-            if table is not None:
-                series = self._series(cycle, table, result) | {"failed_forecasts": len(forecasts.failures)}
-                series["seconds_forecast"] = forecast_ended - started
-                series["seconds_files"] = time.perf_counter() - forecast_ended - result.seconds["analysis"]
-        warnings = [*self._warnings.texts, *result.outcome.warnings]
+            if self._table is not None:
+                series = self._series(cycle, self._table, result)
+        report = CycleReport.of(result.outcome, series)
+        warnings = [*self._warnings.texts, *report.warnings]
         self._warnings.texts.clear()
-        return CycleReport(series, {}, warnings, self._detail(series) if series else "")
+        return replace(report, warnings=warnings, detail=self._detail(report.series) if series else "")
 
     def _moved(self, number: int, files: Restart, cycle: int) -> Restart:
         folder = self._folders.analysis(cycle)
@@ -143,30 +167,12 @@ class CycledEnsemble:
 
     def _account(self, cycle: int, forecasts: Forecasts) -> None:
         """Tell of the failures, and stop if too few members are left."""
-        plan, lost = self._plan, [f for f in forecasts.failures if f.final and f.number != FREE]
-        left = len(self.state.live) - len(lost)
-        if left < plan.min_members:
-            first, others = lost[0], ", ".join(plan.label(failure.number) for failure in lost[1:6])
-            tries = "once" if first.attempt == 1 else f"{first.attempt} times"
-            raise CycleNotMade(
-                f"The forecast of member {plan.label(first.number)} failed {tries} in cycle {cycle}: "
-                f"{first.reason}. Its log is {first.log}\n{f'Others failed too: {others}. ' * bool(others)}"
-                f"That leaves fewer than the {plan.min_members} members that min_members asks for. Mend the "
-                "cause, or change timeout, retries or min_members under [model], and go on with "
-                f"{resume_flags(self._folders.out)}"
-            )
-        for failure in forecasts.failures:
-            name = plan.label(failure.number)
-            fate = f"It is dropped, and {left} members go on" if failure.final else "It was tried again"
-            if failure.number == FREE and failure.final:
-                fate = "It ends here"
-            self._listener.warn(
-                f"Cycle {cycle}: the forecast of {name} failed: {failure.reason}. {fate}. "
-                f"Its log is {failure.log}"
-            )
-            if failure in lost:
-                facts = {"member": failure.number, "name": name, "cycle": cycle, "reason": failure.reason}
-                self.state.notes["dropped"].append(facts | {"log": str(failure.log)})
+        rule = self._forecaster.rule
+        for text in rule.settle(cycle, forecasts.failures, len(self.state.live)):
+            self._listener.warn(f"Cycle {cycle}: the forecast of {text}")
+        for lost in rule.lost(forecasts.failures):
+            facts = {"member": lost.member, "name": rule.label(lost.member), "cycle": cycle}
+            self.state.notes["dropped"].append(facts | {"reason": lost.reason, "log": lost.log})
 
     def _compare_dates(self, cycle: int, forecasts: Forecasts) -> None:
         plan, end = self._plan, date_text(self._plan.time(cycle), self._plan.calendar)
@@ -187,8 +193,10 @@ class CycledEnsemble:
                 )
                 return
 
-    def _analyse(self, cycle: int, table: ObservationSet | None) -> FileAnalysis:
-        team, plan, live, settings = self._team, self._plan, self.state.live, self._plan.settings
+    def _analyse_files(
+        self, cycle: int, settings: Settings, inflation_state: dict[str, float] | None
+    ) -> FileAnalysis:
+        team, plan, live = self._team, self._plan, self.state.live
         files = [
             replace(file, members=range(column, column + 1))
             for column, number in enumerate(live)
@@ -200,8 +208,6 @@ class CycledEnsemble:
         with team.together(), writing(folder, self._folders.out):
             if team.is_root:
                 folder.mkdir(parents=True)
-        # Inflation offsets what an analysis takes away, so with no observations it would only pile up.
-        idle = not team.any(table is not None and bool(table.used.any())) and not settings.inflate_everywhere
         streams = Streams(settings.seed or 0, cycle)
 
         def rank(prior: ByMember, observations: Observations) -> None:
@@ -210,17 +216,15 @@ class CycledEnsemble:
         result = analyse_files(
             team,
             replace(plan.ensemble, members=members),
-            table,
-            replace(settings, inflation=1.0) if idle else settings,
+            self._table,
+            settings,
             streams,
             folder,
             self._warnings,
-            inflation_state=self.state.inflation or None,
+            inflation_state=inflation_state,
             on_prior=rank,
             keep_if_unobserved=not (settings.model_noise or settings.inflate_everywhere or settings.bounds),
         )
-        if not idle:
-            self.state.inflation = result.outcome.inflation_state
         self._restarts |= {number: self._moved(number, self._restarts[number], cycle) for number in live}
         return result
 
@@ -242,7 +246,7 @@ class CycledEnsemble:
             "residual_rms": np.sqrt(np.mean(residuals**2)) if len(residuals) else np.nan,
             "rank_histogram": np.bincount(self._ranks[result.outcome.used], minlength=plan.size + 1),
             "seconds_analysis": result.seconds["analysis"],
-            **analysis_series(result.outcome),
+            "failed_forecasts": self._failures,
         }
         for name, facts in result.variables.items():
             for suffix in (f"_{name}", *[""] * (name == notes["quantity"])):
@@ -251,7 +255,9 @@ class CycledEnsemble:
         if plan.settings.truth:
             field, free = plan.ensemble.catalog.field(notes["quantity"]), self._restarts.get(FREE)
             series |= truth.errors(plan, field, cycle, self._folders.analysis(cycle), free)
-        return series
+        return series | {
+            "seconds_files": time.perf_counter() - self._forecast_ended - result.seconds["analysis"]
+        }
 
     def _detail(self, series: Mapping[str, Any]) -> str:
         words = [f"{series['observations_used']:.0f} observations"]

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from parsmenkf.commands.run.attempt import Attempt
 from parsmenkf.commands.run.folders import Folders
-from parsmenkf.commands.run.plan import FREE, Plan
+from parsmenkf.commands.run.plan import Plan
+from parsmenkf.cycling.checkpointing import resume_flags
+from parsmenkf.cycling.failures import FREE, Failure, FailureRule
+from parsmenkf.cycling.loop import CutShort
 from parsmenkf.formats.ensemble.single import Inspector, Restart
 from parsmenkf.models.user.processes import Supervisor
 from parsmenkf.models.user.runners import CommandRunner, FunctionRunner, Runner
@@ -18,15 +21,6 @@ from parsmenkf.parallel.tally import Tally
 from parsmenkf.parallel.team import Team
 
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1
-
-
-@dataclass(frozen=True)
-class Failure:
-    number: int
-    attempt: int
-    reason: str
-    log: Path
-    final: bool  # no retry is left
 
 
 @dataclass
@@ -53,6 +47,14 @@ class _Share:
 class Forecaster:
     def __init__(self, team: Team, plan: Plan, folders: Folders) -> None:
         self._team, self._plan, self._folders = team, plan, folders
+        self.rule = FailureRule(
+            plan.model.retries,
+            plan.min_members,
+            "The forecast of member {member} failed {tries} in cycle {cycle}",
+            "Mend the cause, or change timeout, retries or min_members under [model], and go on with "
+            + resume_flags(folders.out),
+            plan.label,
+        )
         self._supervisor = Supervisor(plan.settings.parallel)
         analysed = [field.name for field in plan.ensemble.fields]
         self._inspector = Inspector(plan.ensemble.members, plan.fields, analysed)
@@ -69,8 +71,8 @@ class Forecaster:
         """End every model that still runs."""
         self._supervisor.close()
 
-    def run(self, cycle: int, given: Mapping[int, Restart], stopping: Callable[[], bool]) -> Forecasts | None:
-        """Return all ranks' forecasts, or None if some rank was `stopping`. Collective.
+    def run(self, cycle: int, given: Mapping[int, Restart], stopping: Callable[[], bool]) -> Forecasts:
+        """Return all ranks' forecasts, or raise CutShort if some rank was `stopping`. Collective.
 
         Once more members have failed than can be spared, the rest are not waited for.
         """
@@ -78,14 +80,14 @@ class Forecaster:
         own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
         share = _Share(cycle, given, deque((number, 1) for number in own))
         found, error, tally = share.found, None, Tally(team)
-        spare, changed = len(given) - (FREE in given) - self._plan.min_members, time.monotonic()
+        live, changed = len(given) - (FREE in given), time.monotonic()
         while True:
             try:
                 if error is None and self._advance(share):
                     changed = time.monotonic()
             except Exception as caught:  # the other ranks must hear of it in a round
                 error = caught
-            lost = sum(failure.final and failure.number != FREE for failure in found.failures)
+            lost = len(self.rule.lost(found.failures))
             busy = len(share.waiting) + len(share.running)
             if sums := tally.poll(
                 [busy, lost, error is not None, stopping(), len(share.early), share.punctual]
@@ -93,7 +95,7 @@ class Forecaster:
                 busy, lost, broken, stop, early, punctual = sums
                 share.punctual |= bool(punctual)
                 busy += early if punctual else 0
-                if not busy or lost > spare or broken or stop:
+                if not busy or not self.rule.allows(lost, live) or broken or stop:
                     break
             time.sleep(min(_SHORTEST_NAP + (time.monotonic() - changed) / 20, _LONGEST_NAP))
         with team.together():
@@ -102,10 +104,10 @@ class Forecaster:
             if error is not None:
                 raise error
         parts = team.allgather(found)
-        failures = sorted((f for part in parts for f in part.failures), key=lambda f: (f.number, f.attempt))
+        failures = sorted((f for part in parts for f in part.failures), key=lambda f: (f.member, f.attempt))
         # The signal that stops a job may also have ended its models, which is no fault of theirs.
         if team.any(stopping()) and (busy or failures):
-            return None
+            raise CutShort
         return Forecasts({number: made for part in parts for number, made in part.made.items()}, failures)
 
     def _advance(self, share: _Share) -> bool:
@@ -137,7 +139,6 @@ class Forecaster:
 
     def _fail(self, share: _Share, attempt: Attempt, reason: str) -> None:
         log = self._folders.keep_log(share.cycle, attempt.name, attempt.folder / LOG, reason)
-        final = attempt.count > self._plan.model.retries
-        share.found.failures.append(Failure(attempt.number, attempt.count, reason, log, final))
-        if not final:
+        share.found.failures.append(Failure(attempt.number, attempt.count, reason, str(log)))
+        if not self.rule.is_final(share.found.failures[-1]):
             share.waiting.appendleft((attempt.number, attempt.count + 1))

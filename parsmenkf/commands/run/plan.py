@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
+from parsmenkf.cycling.failures import FREE
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
@@ -22,8 +23,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import Field
 
-FREE = 0  # the free run's number. The members count from 1.
-_SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
+SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
 _NEEDED = {"step": 'step = "6h", the time between analyses', "cycles": "cycles = 10, the number of analyses"}
 
 
@@ -67,11 +67,11 @@ class Plan:
         if record.seconds is None:
             return None
         steps = (self.time(cycle) - record.seconds) / (self.settings.step or 1)
-        return steps if abs(steps) > _SAME_DATE else 0.0
+        return steps if abs(steps) > SAME_DATE else 0.0
 
     def stopped_short(self, record: Record, cycle: int) -> bool:
         """Tell whether a forecast is dated within its cycle, but before the end."""
-        return 0 < (self.lag(record, cycle) or 0) <= 1 + _SAME_DATE
+        return 0 < (self.lag(record, cycle) or 0) <= 1 + SAME_DATE
 
     def truth(self, cycle: int) -> Path:
         name = fill(self.settings.truth or "", {"time": Moment(self.time(cycle), self.calendar)}, "truth")

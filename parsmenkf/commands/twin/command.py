@@ -9,7 +9,7 @@ import numpy as np
 from parsmenkf.analysis.footprint import working_bytes
 from parsmenkf.commands.twin.ensemble import Twin, observed_indices
 from parsmenkf.commands.twin.experiments import EXPERIMENTS, Experiment
-from parsmenkf.cycling.loop import Cycler
+from parsmenkf.cycling.checkpointing import Checkpointer
 from parsmenkf.cycling.stopping import listening
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.history import History, Snapshots
@@ -37,7 +37,7 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
     if not 1e-100 <= (settings.obs_error or 0) <= 1e20:
         raise InputError(f"obs_error cannot be {settings.obs_error:g}. It must be from 1e-100 to 1e20.")
     with listening() as stop, claim_output(team, "twin", settings, preset) as output:
-        cycler = Cycler(output, stop, listener, {"preset": preset})
+        checkpointer = Checkpointer(output, stop, listener, {"preset": preset})
         model = experiment.make_model()
         _check_memory(team, model, settings)
         twin = Twin(team, experiment, model, settings)
@@ -47,13 +47,13 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
             f"on {counted(team.size, 'rank')}."
         )
         _compile(team, model)
-        if cycler.saved:
-            twin.resume(cycler.saved)
+        if checkpointer.saved:
+            twin.resume(checkpointer.saved)
         else:
             twin.start()
-        history = cycler.begin(_blank_history(preset, experiment, model, settings))
-        cycler.run(twin.state, history, twin.cycle, lambda: twin.ensemble)
-        contents = _summary(history, len(twin.observed), cycler.seconds) if team.is_root else {}
+        history = checkpointer.begin(_blank_history(preset, experiment, model, settings))
+        checkpointer.run(twin, history, lambda: twin.ensemble)
+        contents = _summary(history, len(twin.observed), checkpointer.seconds) if team.is_root else {}
         output.finish(contents)
     if team.is_root:
         listener.note(_readable(contents, history, output.folder))

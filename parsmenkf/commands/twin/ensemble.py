@@ -9,10 +9,11 @@ from threadpoolctl import ThreadpoolController
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.twin.experiments import Experiment
-from parsmenkf.cycling.loop import CycleReport, analysis_series
+from parsmenkf.cycling.loop import CycledEnsemble, CycleReport
 from parsmenkf.cycling.scores import own_errors, rms, scores
 from parsmenkf.errors import InputError, RunError
-from parsmenkf.formats.checkpoint import Checkpoint, State
+from parsmenkf.formats.checkpoint import Checkpoint
+from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.kernels.arrays import Array, Indices, pieces
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.streams import Streams
@@ -54,11 +55,11 @@ def grid_geometry(model: Model, observed: Indices, settings: Settings) -> Geomet
     )
 
 
-class Twin:
+class Twin(CycledEnsemble[Settings]):
     """The truth and the free run are forecast like two more members, on the ranks that have the fewest."""
 
     def __init__(self, team: Team, experiment: Experiment, model: Model, settings: Settings) -> None:
-        self._team, self._experiment, self._model, self._settings = team, experiment, model, settings
+        self._team, self._experiment, self._model, self.method = team, experiment, model, settings
         self._seed, self._obs_error = settings.seed or 0, settings.obs_error or 0.0
         members = Blocks.even(settings.members or 0, team.size)
         own = members.counts[team.rank]
@@ -68,7 +69,7 @@ class Twin:
         self._runs = np.zeros((own + len(self._own_references), model.size))
         self._states = self._runs[:own]
         self.ensemble = ByMember(team, self._states.T, members)
-        self.state = State(list(range(members.total)))
+        self.state = CycleState(list(range(members.total)))
         self.observed = observed_indices(model.size, settings.observed or 0.0)
         self._operator = Select(self.observed)
         self._covariance = Diagonal(np.full(len(self.observed), self._obs_error**2))
@@ -78,7 +79,7 @@ class Twin:
         self._blas, self._blas_threads = ThreadpoolController(), 1 if small else None
 
     def start(self) -> None:
-        std = self._settings.initial_std or 0.0
+        std = self.method.initial_std or 0.0
         truth = self._experiment.start(self._model, self.ensemble, Streams(self._seed), std)
         self.state.arrays = {"truth": truth, "free": self._exact_mean()}
 
@@ -86,22 +87,23 @@ class Twin:
         saved.load_members(self.ensemble)
         self.state = saved.state
 
-    def cycle(self, cycle: int) -> CycleReport:
-        started = time.perf_counter()
-        truth, free = self._forecast(cycle)
-        forecast_seconds = time.perf_counter() - started
+    def has_observations(self, cycle: int) -> bool:
+        return True
+
+    def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
+        truth, free = (self.state.arrays[name] for name in _REFERENCES)
         before = own_errors(self._model, self._states, truth)
 
         started = time.perf_counter()
         with self._blas.limit(limits=self._blas_threads):
-            outcome = self._analyse(cycle, truth)
+            outcome = self._assimilate(cycle, truth, method, inflation_state)
         analysis_seconds = time.perf_counter() - started
         after = own_errors(self._model, self._states, truth)
         forecast, analysis = scores(self._team, self._model, [before, after], truth, self.ensemble.n_members)
         if not analysis.rmse + analysis.spread < _BLOWN_UP:
             raise self._blow_up("analysis", cycle)
         if not self._team.is_root:
-            return CycleReport({})
+            return CycleReport.of(outcome, {})
 
         series = {
             "time": cycle * self._experiment.steps * self._model.dt,
@@ -110,19 +112,18 @@ class Twin:
             "rmse_free": rms(self._model, free - truth),
             "spread_forecast": forecast.spread,
             "spread_analysis": analysis.spread,
-            "seconds_forecast": forecast_seconds,
             "seconds_analysis": analysis_seconds,
-            **analysis_series(outcome),
+            "rank_histogram": forecast.rank_histogram,
         }
-        return CycleReport(
-            {**series, "rank_histogram": forecast.rank_histogram},
-            {"truth": truth, "analysis": analysis.mean, "free": free},
-            outcome.warnings,
-            f"rmse {analysis.rmse:<9.3g} spread {analysis.spread:<9.3g}",
+        return CycleReport.of(
+            outcome,
+            series,
+            snapshots={"truth": truth, "analysis": analysis.mean, "free": free},
+            detail=f"rmse {analysis.rmse:<9.3g} spread {analysis.spread:<9.3g}",
         )
 
-    def _forecast(self, cycle: int) -> tuple[Array, Array]:
-        """Advance all that this rank runs, and return the truth and the free run. One reduction."""
+    def forecast(self, cycle: int) -> None:
+        """One reduction. These models would fail again if they were retried, so a blow-up ends the job."""
         references = dict(zip(self._own_references, self._runs[len(self._states) :], strict=True))
         for name, run in references.items():
             run[:] = self.state.arrays[name]
@@ -137,28 +138,26 @@ class Twin:
         shared = self._team.reduce(np.concatenate([*runs, [not sound]]))
         if shared[-1]:
             raise self._blow_up("model", cycle)
-        truth, free = shared[:-1].reshape(2, -1)
-        self.state.arrays = {"truth": truth, "free": free}
-        return truth, free
+        self.state.arrays = dict(zip(_REFERENCES, shared[:-1].reshape(2, -1), strict=True))
 
-    def _analyse(self, cycle: int, truth: Array) -> Outcome:
+    def _assimilate(
+        self, cycle: int, truth: Array, method: Settings, inflation_state: dict[str, float] | None
+    ) -> Outcome:
         streams, values = Streams(self._seed, cycle), truth[self.observed]
         if self._experiment.noisy_observations:
             values += (
                 self._obs_error * streams.normal("observation noise", range(1), slice(0, len(values)))[0]
             )
-        outcome = assimilate(
+        return assimilate(
             self.ensemble,
             self.ensemble,
             Observations(values, self._covariance, self._operator),
-            self._settings,
+            method,
             streams,
             geometry=self._geometry,
-            model_noise=self._settings.model_noise or None,
-            inflation_state=self.state.inflation or None,
+            model_noise=method.model_noise or None,
+            inflation_state=inflation_state,
         )
-        self.state.inflation = outcome.inflation_state
-        return outcome
 
     def _exact_mean(self) -> Array:
         """Sum the members in one order on any ranks, since the free run would magnify rounding."""
@@ -168,7 +167,7 @@ class Twin:
         return self._team.reduce(mean)
 
     def _blow_up(self, part: str, cycle: int) -> RunError:
-        settings = self._settings
+        settings = self.method
         remedy = "Try less --inflation or more --members, or a local filter such as letkf with a --radius."
         if cycle == 1 and part == "model":
             remedy = "Give a smaller --initial-std."

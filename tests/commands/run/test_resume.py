@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from parsmenkf.commands.run.ensemble import CycledEnsemble
+from parsmenkf.commands.run.ensemble import FileMembers
 from parsmenkf.errors import InputError, Stopped
 from parsmenkf.parallel.team import Team
 from tests.support import processes
@@ -64,7 +64,7 @@ def test_that_a_job_which_died_before_its_first_cycle_resumes_from_the_beginning
 
     job = write_linear_job(tmp_path, cycles=1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(CycledEnsemble, "start", die)
+        patch.setattr(FileMembers, "start", die)
         run(job)
     assert_kalman(run(job, resume=True).ensemble, 1)
 

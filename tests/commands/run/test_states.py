@@ -153,3 +153,56 @@ def test_that_members_which_were_packed_differently_are_joined_unpacked(tmp_path
     np.testing.assert_allclose(read_nc(path, "t"), codes / 100 + np.c_[[0, 800, 0, 0]][..., None], atol=1e-9)
     with netCDF4.Dataset(path) as file:
         assert file["t"].dimensions == ("member", "lat", "lon")
+
+
+def clock_job(folder, hours, first, units="hours since 2024-01-01", top='step = "1d"'):
+    """The model adds `hours` to its own clock."""
+    clock = ("time", [first], {"units": units})
+    write_members(folder, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
+    source = f"""import netCDF4
+with netCDF4.Dataset(shutil.copy("input.nc", "output.nc"), "r+") as file:
+    file["time"][0] += {hours}"""
+    return write_job(folder, 'command = ["{python}", "{job_dir}/model.py"]', source, top)
+
+
+@pytest.mark.parametrize(("hours", "date"), [(6, "01T06"), (23, "01T23"), (48, "03T00")])
+def test_that_a_clock_which_moved_by_more_or_less_than_a_step_fails_every_member(tmp_path, hours, date):
+    with pytest.raises(RunError, match=f"dated 2024-01-{date}:00:00, but the step ends at 2024-01-02T00"):
+        run(clock_job(tmp_path, hours, np.float32(0)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"first": np.float32(2**25), "units": "hours since 0001-01-01", "top": 'step = "22h"', "hours": 22},
+        {"first": 0.0, "top": 'start = 2024-01-01T12:00:00\nstep = "1d"', "hours": 24},
+    ],
+    ids=["coarse", "offset"],
+)
+def test_that_a_clock_which_is_only_coarse_or_offset_is_no_failure(tmp_path, options):
+    assert run(clock_job(tmp_path, **options), cycles=1).series["failed_forecasts"].tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("variables", "error"), [(["t", "s"], 1), (["s", "t"], 50), (["fixed", "t", "s"], 1)]
+)
+def test_that_the_first_listed_variable_with_spread_is_scored(tmp_path, variables, error):
+    centred, flat = PRIOR - PRIOR.mean(axis=0), np.ones(PRIOR.shape[1:])
+    fields = lambda k: {"s": centred[k], "t": centred[k], "fixed": flat}  # noqa: E731
+    write_members(tmp_path, lambda k: lon_lat() | {name: ("lat lon", x) for name, x in fields(k).items()})
+    truth = {"s": 50 * flat, "t": flat, "fixed": flat}
+    write_nc(tmp_path / "truth02.nc", lon_lat() | {name: ("lat lon", x) for name, x in truth.items()})
+    job = function_job(tmp_path, "return fields")
+    result = run(job, cycles=1, variables=variables, truth=str(tmp_path / "truth{time:%d}.nc"))
+    assert result.series["rmse_forecast"].tolist() == [pytest.approx(error)]
+
+
+@pytest.mark.parametrize(("everywhere", "factor"), [(True, 1.5**2), (False, 1)])
+def test_that_cycles_with_no_observations_are_inflated_only_with_inflate_everywhere(
+    tmp_path, everywhere, factor
+):
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])})
+    job = function_job(tmp_path, "return fields")
+    result = run(job, filter="letkf", radius=500, inflation=1.5, inflate_everywhere=everywhere)
+    np.testing.assert_allclose(result.members().std(axis=0), factor * PRIOR.std(axis=0))
+    assert result.series["inflation"].prod() == factor
