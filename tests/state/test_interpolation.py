@@ -3,7 +3,8 @@ import pytest
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 from parsmenkf.state.grids.curvilinear import Curvilinear
-from parsmenkf.state.grids.rectilinear import Rectilinear, in_space
+from parsmenkf.state.grids.geometry import in_space
+from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.grids.scattered import Scattered
 from parsmenkf.state.grids.stencils import Axis, Stencil
 

@@ -1,20 +1,12 @@
-"""Horizontal grids. A grid numbers its locations as its dimensions run, the last one fastest."""
+"""Grids that are a product of axes."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.state.grids.stencils import Axis, Stencil
-
-
-class Grid(Protocol):
-    def coords(self, locations: Indices) -> Array:
-        """Return (locations, axes) coordinates: on the sphere, longitude and latitude in degrees."""
-
-    def stencil(self, points: Array) -> Stencil:
-        """Return the linear interpolation to finite (points, axes) coordinates."""
+from parsmenkf.state.grids.stencils import Grid as Grid
 
 
 @dataclass(frozen=True)
@@ -31,8 +23,12 @@ class Rectilinear:
         return result
 
     def stencil(self, points: Array) -> Stencil:
+        channel = self.sphere and self.axes[0].period not in (0, 360)
+        if channel:  # its period need not divide 360, so first name each longitude as the channel does
+            turns = np.rint((points[:, 0] - self.axes[0].values.mean()) / 360)
+            points = points - np.outer(turns, [360, 0])
         stencil = self._product(points)
-        if self.sphere and self.axes[0].closed and len(self.axes[1].values) > 1:
+        if self.sphere and self.axes[0].closed and not channel and len(self.axes[1].values) > 1:
             for hemisphere in (1, -1):
                 self._cross_pole(stencil, points, hemisphere)
         return stencil
@@ -56,33 +52,3 @@ class Rectilinear:
             heaviest = np.argsort(row.weights, axis=1)[:, -2:]
             stencil.nodes[cap, columns] = np.take_along_axis(row.nodes, heaviest, 1)
             stencil.weights[cap, columns] = np.take_along_axis(row.weights, heaviest, 1) * weight[:, None]
-
-
-def in_space(points: Array, sphere: bool) -> Array:
-    """Return coordinates (..., 2) among which straight lines measure nearness: unit vectors on the sphere."""
-    if not sphere:
-        return points
-    lon, lat = np.radians(points[..., 0]), np.radians(points[..., 1])
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def offsets(nodes: Array, points: Array, sphere: bool) -> Array:
-    """Return (points, k, 2) nodes as seen from each point. Longitudes differ by at most 180 degrees."""
-    result = nodes - points[:, None, :]
-    if sphere:
-        result[..., 0] -= 360 * np.rint(result[..., 0] / 360)
-    return result
-
-
-def tangent_offsets(nodes: Array, points: Array) -> Array:
-    """As `offsets`, on the plane that touches the sphere at each point, where great circles are straight."""
-    lon, lat = np.radians(nodes[..., 0] - points[:, :1]), np.radians(nodes[..., 1])
-    own = np.radians(points[:, 1:])
-    east = np.cos(lat) * np.sin(lon)
-    north = np.cos(own) * np.sin(lat) - np.sin(own) * np.cos(lat) * np.cos(lon)
-    up = np.sin(own) * np.sin(lat) + np.cos(own) * np.cos(lat) * np.cos(lon)
-    return np.degrees(np.stack([east, north], axis=-1) / np.where(up > 0.01, up, np.nan)[..., None])
-
-
-def cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

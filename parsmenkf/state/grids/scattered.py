@@ -1,17 +1,22 @@
-"""Locations with no rows or columns: unstructured meshes and lists of points."""
+"""Locations with no rows, columns or cells: lists of points, and meshes of which only the nodes are known."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, pieces
-from parsmenkf.state.grids.rectilinear import cross, in_space, tangent_offsets
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, Mask, pieces
+from parsmenkf.state.grids.geometry import dot, in_space, on_surface, rounding, tangent_offsets
+from parsmenkf.state.grids.search import by_place, tree_of
 from parsmenkf.state.grids.stencils import Stencil
+from parsmenkf.state.grids.weights import delaunay
 
-_NEIGHBOURS = (8, 20)  # the nearest nodes among which a triangle is sought, at each attempt
+_NEIGHBOURS = (8, 20, 64)  # the nearest nodes among which a triangle is sought, at each attempt
+_AROUND = 16  # the nearest nodes that tell the spacing at a node
+# How far a point may be from its corners, in spacings, by how even the nodes are. That is the median ratio of
+# the distances to a node's two nearest neighbours: 0.71 for random stations, and nearly 1 for a mesh.
+_EVENNESS, _WIDEST = (0.76, 0.92), (3.0, 0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,47 +29,66 @@ class Scattered:
         return self.nodes[locations]
 
     def stencil(self, points: Array) -> Stencil:
-        """Interpolate linearly in the Delaunay triangle of the nearest nodes, if they surround the point."""
-        result = Stencil.outside(len(points), 3)
-        known, tree = self._index
-        possible = np.abs(points[:, 1]) <= (90 if self.sphere else np.inf)
-        for count in sorted({min(count, len(known)) for count in _NEIGHBOURS} - {0}):
-            wanted = np.flatnonzero(possible & ~result.inside)
-            for piece in pieces(len(wanted), 4 * CACHE_VALUES // count**3):
+        """Interpolate linearly in the Delaunay triangle of the nearest nodes, unless it spans a hole."""
+        result, wanted = Stencil.outside(len(points), 3), on_surface(points, self.sphere)
+        wanted = wanted[by_place(points[wanted])]
+        for count in sorted({min(count, len(self._index[0])) for count in _NEIGHBOURS} - {0}):
+            for piece in pieces(len(wanted), CACHE_VALUES // count):
                 own = wanted[piece]
-                nearest = known[tree.query(in_space(points[own], self.sphere), range(1, count + 1))[1]]
-                near = self.nodes[nearest]
-                seen = tangent_offsets(near, points[own]) if self.sphere else near - points[own, None]
-                corners, result.weights[own] = _triangles(seen, self._tolerance)
-                result.nodes[own] = np.take_along_axis(nearest, corners, 1)
+                nearest, seen = self._nearest(points[own], count)
+                corners, weights = delaunay(seen, self._tolerance)
+                found = Stencil(np.take_along_axis(nearest, corners, 1), weights)
+                weights[self._in_hole(points[own], found, seen, corners)] = 0
+                result.put(own, found)
+            wanted = wanted[~result.inside[wanted]]
         return result
+
+    def _nearest(self, points: Array, count: int) -> tuple[Indices, Array]:
+        known, tree = self._index
+        nearest = known[tree.query(in_space(points, self.sphere), range(1, count + 1))[1]]
+        return nearest, tangent_offsets(self.nodes.take(nearest, axis=0), points, self.sphere)
+
+    def _in_hole(self, points: Array, found: Stencil, seen: Array, corners: Indices) -> Mask:
+        """Tell which points are far from their corners, as against the spacing of the nodes behind each.
+
+        Looking behind, away from the point, tells a coast from rows of nodes that are all far apart.
+        """
+        squares = np.nan_to_num(np.take_along_axis(dot(seen, seen), corners, 1))
+        needed = sum((found.weights * squares).T) / self._widest**2
+        (known, tree), doubtful = self._index, found.inside & (needed > 0)
+        doubtful &= len(known) > _AROUND
+        heaviest = found.nodes[doubtful, found.weights[doubtful].argmax(axis=1)]
+        least = tree.query(in_space(self.nodes[heaviest], self.sphere), [4])[0][:, 0]  # settles most points
+        doubtful[doubtful] = needed[doubtful] > (np.degrees(least) if self.sphere else least) ** 2
+        for corner, weight in zip(found.nodes.T, found.weights.T, strict=True):
+            own = np.flatnonzero(doubtful & (weight > 0))
+            if not len(own):
+                continue
+            nodes = self.nodes[corner[own]]
+            around = self._nearest(nodes, _AROUND + 1)[1][:, 1:]
+            away = -tangent_offsets(points[own, None], nodes, self.sphere)
+            lengths = np.nan_to_num(dot(around, around), nan=np.inf)
+            behind = dot(around, away) > 0.5 * np.sqrt(lengths * dot(away, away))
+            spacing = np.where(behind, lengths, lengths[:, -1:]).min(axis=1)
+            doubtful[own] = needed[own] > np.maximum(spacing, lengths[:, 2])
+        return np.asarray(doubtful)
+
+    @cached_property
+    def _widest(self) -> float:
+        """A mesh is evenly spaced, so a small gap in it is a hole. Stations leave wide gaps by chance."""
+        known, tree = self._index
+        sample = tree.data[np.random.default_rng(0).integers(len(known), size=2000)]
+        first, second = tree.query(sample, [2, 3])[0].T
+        return float(np.interp(np.median(first / np.maximum(second, 1e-300)), _EVENNESS, _WIDEST))
 
     @cached_property
     def _tolerance(self) -> float:
-        return max(self.precision, 1e-14) * float(np.nanmax(np.abs(self.nodes)))
+        return rounding(self.nodes, self.precision, self.sphere)
 
     @cached_property
     def _index(self) -> tuple[Indices, Any]:
-        from scipy.spatial import cKDTree
-
+        """Return the first node at each position, and their tree."""
         known = np.flatnonzero(np.isfinite(self.nodes).all(axis=1))
-        return known, cKDTree(in_space(self.nodes[known], self.sphere), balanced_tree=False)
-
-
-def _triangles(seen: Array, tolerance: float) -> tuple[Indices, Array]:
-    """Choose three of (points, k, 2) nodes around the origin, nearest first, and return their weights.
-
-    Of all triangles that hold a point, Delaunay's has the least sum of weight * distance^2.
-    """
-    points, squares = np.arange(len(seen)), np.square(seen).sum(axis=2)
-    triples = np.array([(0, 0, 0), *combinations(range(seen.shape[1]), 3)])
-    a, b, c = (seen[:, corner] for corner in triples.T)
-    with np.errstate(all="ignore"):
-        areas = np.stack([cross(b, c), cross(c, a), cross(a, b)], axis=2)
-        total = areas.sum(axis=2, keepdims=True)
-        weights = np.where(np.abs(total) > 1e-9 * squares[:, -1:, None], areas / total, np.nan)
-        weights[:, 0] = np.where(squares[:, :1] <= 2 * tolerance**2, [1, 0, 0], np.nan)  # on a node
-        weights[np.abs(weights) < 1e-9] = 0
-        cost = np.where((weights >= 0).all(axis=2), (weights * squares[:, triples]).sum(axis=2), np.inf)
-    best = cost.argmin(axis=1)
-    return triples[best], np.where(np.isfinite(cost[points, best, None]), weights[points, best], 0.0)
+        firsts = np.unique(self.nodes[known, 0] + 1j * self.nodes[known, 1], return_index=True)[1]
+        known = known[np.sort(firsts)]
+        return known, tree_of(in_space(self.nodes[known], self.sphere))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Stencil:
     def inside(self) -> Mask:
         return np.asarray(self.weights.any(axis=1))
 
+    def put(self, points: Indices, other: "Stencil") -> None:
+        """Fill in some points that are outside so far, from a stencil of no more corners."""
+        corners = other.nodes.shape[1]
+        self.nodes[points, :corners], self.weights[points, :corners] = other.nodes, other.weights
+
     def times(self, other: "Stencil", other_size: int) -> "Stencil":
         """Return the stencil on the product of two grids, along which `other` runs fastest."""
         shape = (len(self.nodes), self.nodes.shape[1] * other.nodes.shape[1])
@@ -42,6 +48,16 @@ class Stencil:
         kept[kept.max(axis=1) < self.weights.max(axis=1) * (1 - 1e-9)] = 0
         total = kept.sum(axis=1, keepdims=True)
         return Stencil(self.nodes, kept / np.where(total > 0, total, 1))
+
+
+class Grid(Protocol):
+    """A horizontal grid. It numbers its locations as its dimensions run, the last one fastest."""
+
+    def coords(self, locations: Indices) -> Array:
+        """Return (locations, axes) coordinates: on the sphere, longitude and latitude in degrees."""
+
+    def stencil(self, points: Array) -> Stencil:
+        """Return the linear interpolation to finite (points, axes) coordinates."""
 
 
 @dataclass(frozen=True)
