@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, pieces
@@ -11,6 +13,8 @@ from parsmenkf.state.grids.geometry import dot, from_space, in_space, on_surface
 from parsmenkf.state.grids.search import CellIndex, circles, tree_of
 from parsmenkf.state.grids.stencils import Stencil
 from parsmenkf.state.grids.weights import along, mean_value
+
+Table = NDArray[np.signedinteger[Any]]
 
 _MOST_AROUND = 14  # cells at a vertex. More meet only at a pole, and would widen every stencil.
 
@@ -20,7 +24,7 @@ class Mesh:
     """Values at the vertices. A cell with fewer than three corners, or one with no position, is no cell."""
 
     nodes: Array  # (vertices, 2); NaN where a file gives no position
-    cells: Indices  # (cells, corners): vertices from 0, in order round the cell either way; negative for none
+    cells: Table  # (cells, corners): vertices from 0, in order round the cell either way; negative for none
     sphere: bool
     precision: float = 0.0
 
@@ -126,7 +130,7 @@ class CellCentres:
         return np.where(radii[:, None] > 0, from_space(centres, self.mesh.sphere), np.nan)
 
     @cached_property
-    def _dual(self) -> tuple[Mesh, Indices]:
+    def _dual(self) -> tuple[Mesh, Table]:
         """Return the mesh of the centres, and the cell across each side: at the boundary, the own one."""
         mesh, corners = self.mesh, self.mesh.corners
         cell, side = (index.astype(np.int32) for index in np.nonzero(corners >= 0))

@@ -53,10 +53,12 @@ class Scattered:
 
         Looking behind, away from the point, tells a coast from rows of nodes that are all far apart.
         """
+        known, tree = self._index
+        if len(known) <= _AROUND:
+            return np.zeros(len(points), bool)
         squares = np.nan_to_num(np.take_along_axis(dot(seen, seen), corners, 1))
-        needed = sum((found.weights * squares).T) / self._widest**2
-        (known, tree), doubtful = self._index, found.inside & (needed > 0)
-        doubtful &= len(known) > _AROUND
+        needed = (found.weights * squares).sum(axis=1) / self._widest**2
+        doubtful = found.inside & (needed > 0)
         heaviest = found.nodes[doubtful, found.weights[doubtful].argmax(axis=1)]
         least = tree.query(in_space(self.nodes[heaviest], self.sphere), [4])[0][:, 0]  # settles most points
         doubtful[doubtful] = needed[doubtful] > (np.degrees(least) if self.sphere else least) ** 2

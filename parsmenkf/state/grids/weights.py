@@ -93,7 +93,7 @@ def delaunay(nodes: Array, tolerance: float | Array) -> tuple[Indices, Array]:
             ax, ay = cx[:, active], cy[:, active]
             base, slope_x, slope_y = _barycentric(ax, ay)
             lifted = ax * ax + ay * ay
-            plane = [sum(lifted * part)[:, None] for part in (base, slope_x, slope_y)]
+            plane = [np.asarray(sum(lifted * part))[:, None] for part in (base, slope_x, slope_y)]
             gain = plane[0] + plane[1] * x[active] + plane[2] * y[active] - cost[active]
             best = gain.argmax(axis=1)
             new_x, new_y = x[active, best], y[active, best]
