@@ -1,16 +1,20 @@
-"""The observations that were read, as columns."""
+"""The observations that were read, as columns whose rows are dealt over the ranks."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
 
 Mask = NDArray[np.bool_]
 Rows = NDArray[Any] | slice
+Columns = dict[str, Any]  # each an array or Labels, all of one length
 
 USED = "used"
 MISSING_VALUE = "missing value"
@@ -27,8 +31,13 @@ ON_LAND = "on land"
 NO_PREDICTION = "no prediction"
 OUTLIER = "outlier"
 READERS_REASONS = (MISSING_VALUE, MISSING_POSITION, NOT_SELECTED, QUALITY, BAD_ERROR, DUPLICATE, NO_SUCH_DATE)
+_PRECEDENCE = (
+    *(NOT_SELECTED, MISSING_VALUE, MISSING_POSITION, NO_SUCH_DATE, QUALITY, BAD_ERROR, MISSING_TIME),
+    *(OUTSIDE_WINDOW, DUPLICATE, NO_PREDICTION, OUTSIDE_GRID, ON_LAND, OUTLIER),
+)
 
-LEVEL_KINDS = ("pressure", "height", "depth", "surface", "model level", "scale height")
+LEVEL_KINDS = ("pressure", "height", "altitude", "depth", "surface", "model level", "scale height")
+SEA_LEVEL = "sea level"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,8 @@ class Labels:
     @classmethod
     def join(cls, parts: Sequence["Labels"]) -> "Labels":
         merged = cls.of(name for part in parts for name in part.names)
+        if len(merged.names) == 1:
+            return cls.constant(merged.names[0], sum(map(len, parts)))
         codes, start = [np.empty(0, np.int32)], 0
         for part in parts:
             codes.append(merged.codes[start:][part.codes])
@@ -64,10 +75,14 @@ class Labels:
         return self.names[self.codes[row]]
 
     def select(self, rows: Rows) -> "Labels":
-        return Labels(self.codes[rows], self.names)
+        codes = self.codes[rows]
+        # Fresh zeros take no memory until they are written to.
+        return Labels(codes if len(self.names) > 1 else np.zeros(len(codes), np.int32), self.names)
 
     def compact(self) -> "Labels":
         """Return the same column without its unused names."""
+        if len(self.names) <= len(self) and np.bincount(self.codes, minlength=len(self.names)).all():
+            return self
         present, codes = np.unique(self.codes, return_inverse=True)
         return Labels(codes.astype(np.int32), tuple(self.names[code] for code in present.tolist()))
 
@@ -88,11 +103,23 @@ class Labels:
         return list(map(self.names.__getitem__, self.codes.tolist()))
 
 
+def select_column(column: Any, rows: Rows) -> Any:
+    return column.select(rows).compact() if isinstance(column, Labels) else column[rows]
+
+
+def join_column(parts: Sequence[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    return Labels.join(parts) if isinstance(parts[0], Labels) else np.concatenate(parts)
+
+
 @dataclass(eq=False)
 class ObservationSet:
-    """One row for every observation read, in file order. Absent numbers are NaN, and absent text is "".
+    """This rank's consecutive block of the observations, which run in file order over the ranks of `team`.
 
-    A used row has a variable, a finite value and a positive error. A rejected row may lack any of them.
+    Absent numbers are NaN, and absent text is "". A used row has a variable, a finite value and a positive
+    error. A rejected row may lack any of them. Every rank has the same keys in `position`, but the names of
+    a column of text are each rank's own. Only `counts` and `blocks` are collective.
     """
 
     variable: Labels
@@ -100,6 +127,7 @@ class ObservationSet:
     level: Array
     level_kind: Labels  # one of LEVEL_KINDS, or "" for the grid's own vertical coordinate
     level_units: Labels
+    datum: Labels  # SEA_LEVEL where a format counts its heights from there
     time: Array  # seconds since 1970-01-01T00:00:00 in `calendar`
     value: Array
     error: Array  # a standard deviation
@@ -108,31 +136,34 @@ class ObservationSet:
     status: Labels  # USED, or why not
     origin: Labels  # with `number`, the row's place: "obs.csv, line" and 214
     number: NDArray[np.int64]
+    source: NDArray[np.int32]  # the index of the row's Source
+    type: Labels  # what summaries call it; no reader fills it
     calendar: str = "standard"
+    team: Team = field(default_factory=Team)
 
     @classmethod
-    def blank(cls, size: int, calendar: str = "standard") -> "ObservationSet":
+    def blank(cls, size: int, calendar: str = "standard", team: Team | None = None) -> "ObservationSet":
         """Return `size` rows that hold nothing yet."""
-        text = Labels.constant("", size)
-        level, time, value, error = (np.full(size, np.nan) for _ in range(4))
-        status, number = Labels.constant(USED, size), np.arange(1, size + 1)
+        columns: Columns = dict.fromkeys(_COLUMNS, Labels.constant("", size))
+        columns |= {name: np.full(size, np.nan) for name in ("level", "time", "value", "error")}
+        columns |= {"number": np.arange(1, size + 1), "source": np.zeros(size, np.int32)}
+        return cls.of(columns | {"status": Labels.constant(USED, size)}, calendar, team or Team())
+
+    @classmethod
+    def of(cls, columns: Columns, calendar: str, team: Team) -> "ObservationSet":
+        position = {name.removeprefix(_AXIS): at for name, at in columns.items() if name.startswith(_AXIS)}
         return cls(
-            text, {}, level, text, text, time, value, error, text, text, status, text, number, calendar
+            **{name: columns[name] for name in _COLUMNS}, position=position, calendar=calendar, team=team
         )
 
-    @classmethod
-    def join(cls, parts: Sequence["ObservationSet"], calendar: str = "standard") -> "ObservationSet":
-        if len(parts) <= 1:
-            return replace(parts[0]) if parts else cls.blank(0, calendar)
-        columns: dict[str, Any] = {}
-        for name in _COLUMNS:
-            pieces = [getattr(part, name) for part in parts]
-            columns[name] = Labels.join(pieces) if isinstance(pieces[0], Labels) else np.concatenate(pieces)
-        position = {
-            axis: np.concatenate([part.position.get(axis, np.full(len(part), np.nan)) for part in parts])
-            for axis in dict.fromkeys(axis for part in parts for axis in part.position)
-        }
-        return cls(position=position, calendar=calendar, **columns)
+    def columns(self, axes: Iterable[str] | None = None) -> Columns:
+        """Return what `of` takes. `axes` are the positions wanted, which are NaN if the table lacks them."""
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        for axis in self.position if axes is None else axes:
+            columns[_AXIS + axis] = (
+                self.position[axis] if axis in self.position else np.full(len(self), np.nan)
+            )
+        return columns
 
     def __len__(self) -> int:
         return len(self.value)
@@ -151,9 +182,15 @@ class ObservationSet:
             self.status = Labels(np.where(chosen, np.int32(names.index(reason)), self.status.codes), names)
 
     def counts(self) -> dict[str, Any]:
-        """Return `read`, `used`, and `rejected` as reason to count."""
-        rejected = self.status.counts()
-        return {"read": len(self), "used": rejected.pop(USED, 0), "rejected": rejected}
+        """Return `read`, `used`, and `rejected` as reason to count, over all ranks. Collective."""
+        totals = sum(map(Counter, self.team.allgather(self.status.counts())), Counter[str]())
+        reasons = dict.fromkeys((*_PRECEDENCE, *sorted(totals)))
+        rejected = {reason: totals[reason] for reason in reasons if totals[reason] and reason != USED}
+        return {"read": totals.total(), "used": totals[USED], "rejected": rejected}
+
+    def blocks(self) -> Blocks:
+        """Return which rows each rank holds. Collective."""
+        return Blocks(self.team.allgather(len(self)))
 
     def place(self, row: int | np.integer[Any]) -> str:
         """Name a row for a message, as 'obs.csv, line 214'."""
@@ -161,12 +198,9 @@ class ObservationSet:
 
     def select(self, rows: Rows) -> "ObservationSet":
         """Return some rows as a new table. Rejecting there leaves this one alone."""
-        columns: dict[str, Any] = {}
-        for name in _COLUMNS:
-            column = getattr(self, name)
-            columns[name] = column.select(rows).compact() if isinstance(column, Labels) else column[rows]
-        position = {axis: values[rows] for axis, values in self.position.items()}
-        return ObservationSet(position=position, calendar=self.calendar, **columns)
+        columns = {name: select_column(column, rows) for name, column in self.columns().items()}
+        return self.of(columns, self.calendar, self.team)
 
 
-_COLUMNS = [item.name for item in fields(ObservationSet) if item.name not in ("position", "calendar")]
+_COLUMNS = [item.name for item in fields(ObservationSet) if item.name not in ("position", "calendar", "team")]
+_AXIS = "position "

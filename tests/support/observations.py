@@ -20,9 +20,13 @@ def source(files, **keys):
     return parse_source({"files": files, **keys}, "job.toml", Path())
 
 
-def read(files, *, axes=(), window=None, calendar="standard", warnings=None, **keys):
+def read(files, *, axes=(), window=None, calendar="standard", warnings=None, team=None, **keys):
     warn = [].append if warnings is None else warnings.append
-    return read_observations([source(files, **keys)], axes, window, warn, calendar)
+    return read_observations([source(files, **keys)], axes, window, warn, calendar, team=team)
+
+
+def gathered(team, items):
+    return [item for own in team.allgather(items) for item in own]
 
 
 def save(folder, content, name="obs.csv"):

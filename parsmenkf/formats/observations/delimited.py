@@ -136,7 +136,7 @@ def _gather(
 
 
 def _set_texts(table: ObservationSet, texts: dict[str, Labels]) -> None:
-    for role in ("variable", "level_kind", "level_units", "units", "id"):
+    for role in ("variable", "level_kind", "level_units", "datum", "units", "id"):
         if role in texts:
             guarded = any(name[:1] == "'" for name in texts[role].names)
             setattr(table, role, texts[role].renamed(unquote_text) if guarded else texts[role])

@@ -12,7 +12,7 @@ from parsmenkf.observations.set import USED, Labels, Mask
 
 NAME = "observations.csv"
 _TEXTS = ("variable", "units", "level_units", "status")
-_SKIPPED = ("time", "id", "level_kind")
+_SKIPPED = ("type", "time", "id", "level_kind", "datum")
 
 
 @dataclass(frozen=True)

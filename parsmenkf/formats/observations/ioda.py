@@ -10,7 +10,7 @@ from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, named_variable
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.observations.set import Labels
+from parsmenkf.observations.set import SEA_LEVEL, Labels
 
 # Variables of the group MetaData, in falling order of rank.
 _METADATA = {
@@ -95,6 +95,10 @@ def read_ioda(dataset: Dataset, request: Request) -> Iterator[Reading]:
             reading.table.variable = _quantity_names(quantity, found["value"], cells, variables)
         if not roles.is_settled("level", source):
             _set_levels(reading, cells, variables)
+        if "datum" not in found:
+            reading.table.datum = reading.table.level_kind.renamed(
+                lambda kind: SEA_LEVEL * (kind == "height")
+            )
         if reading.declared["value"].lower() in ("unitless", "unknown", "none"):
             reading.table.units = Labels.constant("", cells.size)
         for test in source.quality:

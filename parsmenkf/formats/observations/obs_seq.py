@@ -18,7 +18,7 @@ from parsmenkf.formats.observations import calendars, dates, text
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.names import ANY_VARIABLE
-from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.observations.set import SEA_LEVEL, Labels, ObservationSet
 from parsmenkf.wording import plain
 
 _LONGEST_RECORD = 10_000_000  # characters
@@ -74,7 +74,9 @@ def _records(blocks: Iterable[str], request: Request) -> Iterator[list[str]]:
                 f"{request.path} has a header or a record of over {_LONGEST_RECORD:,} characters. {_AGAIN}"
             )
     if not in_header and not rest.rstrip(" ").endswith("\n"):
-        request.warn(f"{request.path} stops in the middle of a line. Check that its last variance is whole.")
+        request.ranks.warn(
+            f"{request.path} stops in the middle of a line. Check that its last variance is whole."
+        )
     yield [rest]
 
 
@@ -222,6 +224,7 @@ def _set_location(reading: Reading, kind: str, location: Array, request: Request
         reading.set_numbers("level", np.where(location[3] == -2, np.nan, location[2]))
         table.level_kind = Labels.of(kind for kind, _ in _VERTICAL.values()).select(codes)
         table.level_units = Labels.of(units for _, units in _VERTICAL.values()).select(codes)
+        table.datum = table.level_kind.renamed(lambda kind: SEA_LEVEL * (kind == "height"))
 
 
 def _type_names(numbers: Array, header: _Header, table: ObservationSet) -> Labels:
@@ -239,7 +242,7 @@ def _type_names(numbers: Array, header: _Header, table: ObservationSet) -> Label
 def _warn_of_flags(flags: dict[str, Array], table: ObservationSet, request: Request) -> None:
     for name, values in flags.items():
         if poor := int(((values > _QC_THRESHOLD) & (table.value != _MISSING)).sum()):
-            request.warn(
+            request.ranks.warn(
                 f"{request.path}: {name} is above {_QC_THRESHOLD} for {poor:,} of its observations, "
                 "which are used all the same. To reject them, give "
                 f"quality = {{ column = {name!r}, max = {_QC_THRESHOLD} }} in a job file."

@@ -1,14 +1,64 @@
-"""What the reader of a format is asked, and what it hands back."""
+"""What the reader of a format is asked, how its ranks keep in step, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
+from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.parallel.team import Team
 
+T = TypeVar("T")
 Warn = Callable[[str], None]
+
+
+class FileTeam:
+    """The ranks that read one file, each a consecutive part of it. They meet only in `share`.
+
+    A rank may raise or warn on its own at any time, and the others learn of it at the next meeting. The
+    lowest rank speaks for all, since it holds the earliest rows. So two checks of the rows need a meeting
+    between them, or else the number of ranks would decide which fault is named.
+    """
+
+    def __init__(self, team: Team) -> None:
+        self.team, self.rank, self.size = team, team.rank, team.size
+        self.warnings: list[str] = []  # the same on every rank
+        self._pending: dict[str, str] = {}
+        self._failed = False
+
+    def warn(self, warning: str, topic: str = "") -> None:
+        """Of the warnings on one topic, only the first is given."""
+        self._pending.setdefault(topic or warning, warning)
+
+    def share(self, item: T, fault: Exception | None = None) -> list[T]:
+        """Return every rank's small object, or raise the first rank's fault."""
+        items, faults, pending = zip(*self.team.allgather((item, fault, self._pending)), strict=True)
+        self._pending = {}
+        if first := next(filter(None, faults), None):
+            self._failed = True
+            raise first
+        merged = {topic: warning for own in reversed(pending) for topic, warning in own.items()}
+        self.warnings += [merged[topic] for topic in sorted(merged)]
+        return list(items)
+
+    def meet(self) -> None:
+        self.share(None)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Enclose all the work on a file."""
+        try:
+            yield
+        except Exception as fault:
+            if self._failed or self.size == 1:
+                raise
+            explained = isinstance(fault, InputError | RunError)
+            self.share(None, fault if explained else RunError(f"Rank {self.rank} failed with {fault!r}."))
+        self.meet()
 
 
 @dataclass(frozen=True)
@@ -17,14 +67,14 @@ class Request:
     source: Source
     axes: tuple[str, ...]  # the position roles besides lon and lat
     calendar: str
-    warn: Warn
+    ranks: FileTeam
     # Mark the bad errors of obs_seq and NetCDF files, and go on: unlike a table, they cannot be read by eye.
     listing: bool = False
 
 
 @dataclass
 class Reading:
-    """One file's rows as it holds them, before the job file's constants and filters."""
+    """This rank's part of a file's rows as it holds them, before the job file's constants and filters."""
 
     table: ObservationSet
     flags: dict[str, Labels | Array] = field(default_factory=dict)  # by the quality filter's column

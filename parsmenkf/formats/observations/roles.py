@@ -18,6 +18,7 @@ _SPELLINGS = {
     "level": "level | lev lvl plev pressurelevel vertical | depth pressure | height altitude alt z",
     "level_kind": "levelkind",
     "level_units": "levelunits levelunit",
+    "datum": "datum",
     "time": "time | datetime obstime validtime observationtime isotime | timestamp | date | epoch unixtime",
     "value": "value | val values obsvalue observationvalue observedvalue "
     "| obs observation observed measurement",
@@ -45,10 +46,10 @@ _TIME_PARTS = (
 )
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _SUFFIXED = re.compile(r"(.*?)[\s_]+(hpa|pa|mbar|mb|dbar|km|m|k|degc|deg|degrees|dd|utc)", re.IGNORECASE)
-_KINDS = {"depth": "depth", "height": "height", "altitude": "height", "alt": "height"} | dict.fromkeys(
+_KINDS = {"depth": "depth", "height": "height", "altitude": "altitude", "alt": "altitude"} | dict.fromkeys(
     ("pressure", "plev", "pressurelevel"), "pressure"
 )
-TEXT_ROLES = ("variable", "level_kind", "level_units", "units", "id", "status")
+TEXT_ROLES = ("variable", "level_kind", "level_units", "datum", "units", "id", "status")
 ERROR_ROLES = ("error", "error_variance")
 
 

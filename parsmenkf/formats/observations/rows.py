@@ -124,7 +124,7 @@ def _watched(chunks: Iterator[list[str]], layout: TableLayout, request: Request)
         yield lines
         for number, line in enumerate(lines, first):
             if _MARKED_ID.match(line) and len(line.split(layout.separator)) == width:
-                request.warn(
+                request.ranks.warn(
                     f"{request.path}, line {number} is read as a comment, like any that starts with "
                     f"{line[0]}. If it is an observation, put its id in quotation marks."
                 )
@@ -144,6 +144,6 @@ def row_blocks(chunks: Iterator[list[str]], layout: TableLayout, request: Reques
         last = block
     labels = last.cells[::width]
     if len(labels) > 1 and _SUMMARY.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
-        request.warn(f"{request.path}, line {last.lines[-1]} is a {labels[-1]!r} row, and is left out.")
+        request.ranks.warn(f"{request.path}, line {last.lines[-1]} is a {labels[-1]!r} row, and is left out.")
         last = Block(last.lines[:-1], last.cells[:-width])
     yield last

@@ -14,6 +14,7 @@ from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.formats.observations.source import Quality, Source
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations import set as reasons
+from parsmenkf.observations.exchange import find_repeats
 from parsmenkf.observations.set import Labels, Mask, ObservationSet
 from parsmenkf.state import units
 from parsmenkf.wording import plain
@@ -24,6 +25,7 @@ _USUAL_CODES = (
     *(-32768, -32767, -1e10, -1e34, 1e20, 1e30, 1e35, 1e36, 1e37),
 )
 _KNOWN_UNITS = ("K", "degC", "degF", "m", "m/s", "Pa", "%")
+_SEA_LEVELS = ("sealevel", "meansealevel", "msl")
 _SMALLEST_ERROR, _LARGEST_ERROR = 1e-150, 1e150  # so that a variance and its inverse are finite
 
 
@@ -45,9 +47,22 @@ def _set_constants(reading: Reading, request: Request) -> None:
             except BadCell as bad:
                 raise InputError(f"{source.place}: time cannot be {constant!r}. {bad}") from None
         if role == "level":
-            for name in {"level_kind", "level_units"} - source.constants.keys():
+            for name in {"level_kind", "level_units", "datum"} - source.constants.keys():
                 setattr(table, name, Labels.constant("", len(table)))
         reading.set_numbers(role, np.full(len(table), float(constant)))
+
+
+def _settle_datum(table: ObservationSet, source: Source) -> None:
+    """A column that is only called datum may hold dates, or the datum of the positions or of the values."""
+    datum = table.datum.renamed(lambda name: reasons.SEA_LEVEL if plain(name) in _SEA_LEVELS else name)
+    other = datum.where(lambda name: name not in ("", reasons.SEA_LEVEL))
+    if source.columns.get("datum") and other.any():
+        row = other.argmax()
+        raise InputError(
+            f"{table.place(row)}: the datum is {datum[row]!r}. Convert the levels, so that it is "
+            f"{reasons.SEA_LEVEL!r} or empty."
+        )
+    table.datum = datum.renamed(lambda name: name * (name == reasons.SEA_LEVEL))
 
 
 def _check_declared_units(reading: Reading, request: Request) -> None:
@@ -154,7 +169,7 @@ def _warn_of_codes(table: ObservationSet, request: Request) -> None:
             far = np.abs(table.value) >= 999
         if (rows := np.flatnonzero(own & suspect & far)).size:
             code = table.value[rows[0]]
-            request.warn(
+            request.ranks.warn(
                 f"{table.place(rows[0])}: the value {code:g} looks like a code for a missing one, but is "
                 f"used as it stands. If it is a code, give missing = [{code:g}] in a job file."
             )
@@ -181,7 +196,7 @@ def _settle_errors(reading: Reading, request: Request) -> None:
     )
     if reading.legible or not request.listing:
         raise InputError(message)
-    request.warn(f"{message} Until then an analysis refuses the file.")
+    request.ranks.warn(f"{message} Until then an analysis refuses the file.")
 
 
 def _thinned(table: ObservationSet, step: int) -> Mask:
@@ -201,7 +216,7 @@ def screen(readings: list[Reading], request: Request) -> list[Reading]:
     # A type may be absent from one day's file, so a name that matches nothing only earns a warning.
     for pattern in (*source.types, *source.only) if held else ():
         if not any(_matches(name, pattern) for name in known):
-            request.warn(
+            request.ranks.warn(
                 f"{request.path} holds no {pattern!r}, which {source.place} names. "
                 + suggest(pattern, held[:30])
             )
@@ -213,7 +228,10 @@ def screen(readings: list[Reading], request: Request) -> list[Reading]:
 def _screen(reading: Reading, request: Request) -> None:
     source = request.source
     _set_constants(reading, request)
+    _settle_datum(reading.table, source)
+    request.ranks.meet()
     _check_declared_units(reading, request)
+    request.ranks.meet()
     if source.thin > 1 and not reading.thinned:
         keep = _thinned(reading.table, source.thin)
         reading.table = reading.table.select(keep)
@@ -238,18 +256,8 @@ def _screen(reading: Reading, request: Request) -> None:
 
 
 def reject_duplicates(table: ObservationSet, serial_ids: Mask) -> None:
-    """Reject each used row that repeats an earlier one in every column."""
-    rows = np.flatnonzero(table.used)
-    texts = (table.variable, table.level_kind, table.level_units, table.units)
-    numbers = (table.value, *table.position.values(), table.time, table.level, table.error)
-    ids = np.where(serial_ids, -1, table.id.codes)
-    group = np.zeros(len(rows), np.int64)
-    for column in (*numbers, ids, *(labels.codes for labels in texts)):
-        # Split the groups of equal rows by one more column, and forget the rows left alone.
-        distinct, index = np.unique(column[rows], return_inverse=True)
-        if len(distinct) > 1:
-            _, group, sizes = np.unique(
-                group * len(distinct) + index, return_inverse=True, return_counts=True
-            )
-            rows, group = rows[sizes[group] > 1], group[sizes[group] > 1]
-    table.reject(np.delete(rows, np.unique(group, return_index=True)[1]), reasons.DUPLICATE)
+    """Reject each used row that repeats an earlier one in every canonical column. Collective."""
+    ids = Labels(np.where(serial_ids, np.int32(len(table.id.names)), table.id.codes), (*table.id.names, "\0"))
+    apart = ("status", "origin", "number", "source", "type")
+    columns = {name: column for name, column in table.columns().items() if name not in apart}
+    table.reject(find_repeats(table.team, columns | {"id": ids}, table.used), reasons.DUPLICATE)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.observations.set import LEVEL_KINDS
+from parsmenkf.observations.set import LEVEL_KINDS, SEA_LEVEL
 from parsmenkf.settings import values
 from parsmenkf.settings.values import Parser
 
@@ -39,6 +40,9 @@ class Source:
     decimal: str | None = None
     time_format: str | None = None
     time_units: str | None = None
+    name: str | None = None  # of the observations' type
+    operator: str | None = None
+    reader: str | None = None
 
     def refuse(self, keys: tuple[str, ...], path: Path, kind: str) -> None:
         """Refuse the keys that would do nothing for a file of this kind."""
@@ -120,6 +124,7 @@ CONSTANTS: dict[str, Parser] = {
     "level": values.finite,
     "level_kind": values.choice(*LEVEL_KINDS),
     "level_units": values.text,
+    "datum": values.choice(SEA_LEVEL),
     "time": values.moment,
     "value": values.finite,
     "error": values.number(above=0),
@@ -143,6 +148,9 @@ _KEYS: dict[str, Parser] = {
     "decimal": values.choice(".", ","),
     "time_format": values.text,
     "time_units": values.text,
+    "name": values.text,
+    "operator": values.text,
+    "reader": values.text,
     **CONSTANTS,
 }
 
@@ -159,6 +167,8 @@ def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
             raise InputError(f"{place}: {key} cannot be {value!r}. {cause}") from None
     if "files" not in parsed:
         raise InputError(f'{place} names no files. Add a line such as files = "obs.csv".')
+    for key in parsed.keys() & {"operator", "reader"}:
+        parsed[key] = plugins.beside(parsed[key], base_dir)
     constants = parsed.pop("position", {}) | {key: parsed.pop(key) for key in CONSTANTS if key in parsed}
     columns = parsed.pop("columns", {})
     _refuse_idle(parsed, constants, columns, place)

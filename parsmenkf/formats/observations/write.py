@@ -1,7 +1,9 @@
 """The table as CSV in the canonical columns, which reads back to the same table."""
 
+import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TextIO
 
@@ -9,10 +11,12 @@ import numpy as np
 
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.observations.calendars import iso_texts
-from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.arrays import Array, pieces
 from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.parallel.blocks import Blocks
 
-_BLOCK_ROWS = 20_000
+_BLOCK_ROWS = 10_000
+_BLOCK_BYTES = 2**21
 _FORMULA = re.compile(r"['\s]*[-=+@]")
 _NEEDS_QUOTES = re.compile(r'[,;"|]|^\s*(?:[#%!]|//)')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
@@ -35,49 +39,76 @@ def unquote_text(text: str) -> str:
 
 
 def _columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
+    of_level = ["level_kind", "level_units", "datum"]
+    filled = {
+        name for name in ("type", "units", "id", *of_level) if not getattr(table, name).equals("").all()
+    }
+    filled |= {name for name in ("level", "time") if not np.isnan(getattr(table, name)).all()}
+    filled = filled.union(("variable", "value", "error"), *table.team.allgather(filled))
+
+    def held(*names: str) -> dict[str, Array | Labels]:
+        return {name: getattr(table, name) for name in names if name in filled}
+
     axes = [axis for axis in ("lon", "lat") if axis in table.position] + list(table.position)
-    columns: dict[str, Array | Labels] = {"variable": table.variable}
-    columns |= {axis: table.position[axis] for axis in axes}
-    if not np.isnan(table.level).all():
-        columns |= {"level": table.level}
-    if np.isfinite(table.time).any():
+    columns = held("variable", "type") | {axis: table.position[axis] for axis in axes}
+    columns |= held("level", "time", "value", "error", "units", "id", *of_level * ("level" in filled))
+    if "time" in columns:
         columns["time"] = iso_texts(table.time, table.calendar)
-    columns |= {"value": table.value, "error": table.error}
-    for name in ("units", "id", *(("level_kind", "level_units") if "level" in columns else ())):
-        if not getattr(table, name).equals("").all():
-            columns[name] = getattr(table, name)
     return columns | dict(extra) | {"status": table.status}
 
 
 def _number_cells(numbers: Array) -> list[str]:
     """Return the shortest texts that read back exactly. Spelling is slow, so each is spelt once."""
-    distinct, index = np.unique(numbers, return_inverse=True)
+    bits, index = np.unique(np.asarray(numbers, np.float64).view(np.int64), return_inverse=True)
+    distinct = bits.view(np.float64)
     cells = np.array(list(map(repr, distinct.tolist())), object)
     cells[np.isnan(distinct)] = ""
     return cells[index].tolist()
 
 
-def write_observations(
-    target: Path | TextIO, table: ObservationSet, extra: Mapping[str, Array] | None = None
-) -> None:
-    """Write the columns that hold something, then `extra`, of one number a row, then the status."""
-    if isinstance(target, Path):
-        with replacing(target) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-            write_observations(file, table, extra)
-        return
-    columns = _columns(table, extra or {})
+def _lines(columns: Mapping[str, Array | Labels]) -> Iterator[str]:
     spelt = {
         name: np.array(column.names if name == "time" else list(map(quote_text, column.names)), object)
         for name, column in columns.items()
         if isinstance(column, Labels)
     }
-    target.write(",".join(map(quote_text, columns)) + "\n")
-    for start in range(0, len(table), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
+    for rows in pieces(len(columns["status"]), _BLOCK_ROWS):
         cells = [
             spelt[name][column.codes[rows]].tolist()
             if isinstance(column, Labels)
             else _number_cells(column[rows])
             for name, column in columns.items()
         ]
-        target.write("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
+        yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
+
+
+def write_observations(
+    target: Path | TextIO, table: ObservationSet, extra: Mapping[str, Array] | None = None
+) -> None:
+    """Write the columns that hold something, then `extra`, of one number a row, then the status.
+
+    Collective. Each rank spells its own rows, and the root writes them to its `target` a block at a time.
+    """
+    team, columns, own = table.team, _columns(table, extra or {}), bytearray()
+    with ExitStack() as stack:
+        with team.together():
+            if team.is_root:
+                if isinstance(target, Path):
+                    temporary = stack.enter_context(replacing(target))
+                    target = stack.enter_context(temporary.open("w", encoding="utf-8", newline=""))
+                write = target.write
+                write(",".join(map(quote_text, columns)) + "\n")
+            for lines in _lines(columns):
+                if team.is_root:
+                    write(lines)
+                else:
+                    own += lines.encode()
+        held, data = Blocks(team.allgather(len(own))), np.frombuffer(own, np.uint8)
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        for span in pieces(held.total, _BLOCK_BYTES):
+            block = team.deliver([data[held.overlap(team.rank, span)], *[data[:0]] * (team.size - 1)])
+            with team.together():
+                if team.is_root:
+                    write(decoder.decode(block.tobytes()))
+        with team.together():
+            stack.close()
