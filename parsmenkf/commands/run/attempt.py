@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from parsmenkf.commands.run.clock import wrong_length
 from parsmenkf.commands.run.plan import Plan
+from parsmenkf.commands.run.predictions import collect
+from parsmenkf.cycling.failures import FREE
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import single
@@ -45,14 +48,22 @@ class Attempt:
                 if source == target:
                     os.utime(source, (_UNTOUCHED, _UNTOUCHED))
 
-    def result(self, inspector: Inspector) -> Restart | str:
-        """Return the forecast of a model that has ended well, or what is wrong with it."""
+    def result(self, inspector: Inspector, ids: Sequence[str]) -> Restart | str:
+        """Return the forecast of a model that has ended well, or what is wrong with it.
+
+        `ids` are those of the observations that a member was asked to predict.
+        """
+        plan = self._plan
         try:
-            return self._from_arrays(inspector) if self._plan.model.python else self._from_files(inspector)
+            made = self._from_arrays(inspector) if plan.model.python else self._from_files(inspector)
+            if ids and self.number != FREE and not isinstance(made, str):
+                path = self.folder / plan.model.predicted(self.known)
+                made = collect(plan, path, ids, self.folder.parent, self.number) or made
         except (InputError, RunError) as error:
             if " cannot be written: " in str(error):  # our disk is full, which is not the member's fault
                 raise
-            return str(error).partition(". ")[0].replace(f"{self.folder}{os.sep}", "")
+            made = str(error).partition(". ")[0]
+        return made.replace(f"{self.folder}{os.sep}", "") if isinstance(made, str) else made
 
     def _from_files(self, inspector: Inspector) -> Restart | str:
         plan, made = self._plan, []

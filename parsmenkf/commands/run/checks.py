@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.commands.files.analysis import analyse_files
-from parsmenkf.commands.files.matching import find_groups
+from parsmenkf.commands.files.matching import find_groups, positions
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.cycling.failures import FREE
 from parsmenkf.formats.ensemble.records import date_text
@@ -43,12 +43,15 @@ def check_model(plan: Plan, cycles: range, live: list[int]) -> None:
 
 
 def check_observations(plan: Plan, cycles: range, listener: Listener) -> ObservationSet:
-    """Match the coming cycles' observations with the ensemble, and return the first that there are."""
+    """Match the coming cycles' observations with the ensemble, and return the first to be interpolated."""
     catalog, started = plan.ensemble.catalog, time.monotonic()
     feed, first = ObservationFeed(plan.job.sources, catalog.columns, calendar=plan.calendar), None
     for cycle in cycles:
         table = feed.between(*plan.window(cycle))
-        find_groups(table, catalog, np.zeros(0, np.intp), lambda _: None)
+        predicted = np.flatnonzero(table.used & bool(plan.model.predictions))  # these need no field
+        find_groups(table, catalog, predicted, lambda _: None)
+        if plan.settings.radius:
+            positions(table, predicted, catalog)
         first = table if first is None and table.used.any() else first
         if first is not None and cycle < cycles[-1] and time.monotonic() - started > _READING_SECONDS:
             listener.note(
@@ -62,7 +65,7 @@ def check_observations(plan: Plan, cycles: range, listener: Listener) -> Observa
             f"{date_text(until, plan.calendar)}, so these cycles only forecast. Check start and step against "
             f"the times that this prints: {command_line('observations', '--job', plan.path)}"
         )
-    return ObservationSet.blank(0, plan.calendar) if first is None else first
+    return ObservationSet.blank(0, plan.calendar) if first is None or plan.model.predictions else first
 
 
 def rehearse(team: Team, plan: Plan, table: ObservationSet | None, folder: Path) -> list[str]:

@@ -105,7 +105,7 @@ def _fixed(plan: Plan) -> dict[str, Any]:
         "[ensemble] coordinates": plan.job.hints.coordinates,
         "[ensemble] period": plan.job.hints.period,
     }
-    for name in ("command", "python", "input", "output", "templates", "links"):
+    for name in ("command", "python", "input", "output", "predictions", "templates", "links"):
         fixed[f"[model] {name}"] = getattr(plan.model, name) or None
     for number, source in enumerate(plan.job.sources, 1):
         plain = asdict(Source((), source.base_dir, source.place))

@@ -1,5 +1,6 @@
 """The live members of a cycling job, from the start or a checkpoint through each forecast and analysis."""
 
+import os
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, analyse_files
-from parsmenkf.commands.run import truth
+from parsmenkf.commands.run import predictions, truth
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster, Forecasts
 from parsmenkf.commands.run.plan import Plan
@@ -30,7 +31,7 @@ from parsmenkf.formats.ensemble.single import Restart, record_at
 from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
-from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.set import NO_PREDICTION, ObservationSet
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
@@ -63,6 +64,7 @@ class FileMembers(CycledEnsemble[Settings]):
         self._forecaster, self._stopping, self._warnings = forecaster, stopping, _Warnings()
         self.method = plan.settings
         self._table: ObservationSet | None = None  # the cycle's observations, on the root
+        self._ids: list[str] = []  # of those that the model is to predict, on every rank
         self._forecast_ended, self._failures = 0.0, 0
         columns = plan.ensemble.catalog.columns
         self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar)
@@ -126,7 +128,9 @@ class FileMembers(CycledEnsemble[Settings]):
             ) from None
 
     def forecast(self, cycle: int) -> None:
-        forecasts = self._forecaster.run(cycle, self._restarts, self._stopping)
+        if self._plan.model.predictions:
+            self._read_observations(cycle)
+        forecasts = self._forecaster.run(cycle, self._restarts, self._ids, self._stopping)
         self._account(cycle, forecasts)
         self._forecast_ended, self._failures = time.perf_counter(), len(forecasts.failures)
         with self._team.together():
@@ -135,9 +139,8 @@ class FileMembers(CycledEnsemble[Settings]):
         self._adopt(forecasts.made, cycle)
 
     def has_observations(self, cycle: int) -> bool:
-        with self._team.together():
-            if self._team.is_root:
-                self._table = self._feed.between(*self._plan.window(cycle))
+        if not self._plan.model.predictions:  # as late as can be, since they may still be arriving
+            self._read_observations(cycle)
         return self._team.any(self._table is not None and bool(self._table.used.any()))
 
     def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
@@ -151,6 +154,15 @@ class FileMembers(CycledEnsemble[Settings]):
         warnings = [*self._warnings.texts, *report.warnings]
         self._warnings.texts.clear()
         return replace(report, warnings=warnings, detail=self._detail(report.series) if series else "")
+
+    def _read_observations(self, cycle: int) -> None:
+        plan, ids = self._plan, list[str]()
+        with self._team.together():
+            if self._team.is_root:
+                self._table = self._feed.between(*plan.window(cycle))
+                if plan.model.predictions:
+                    self._table, ids = predictions.offer(plan, self._table, self._folders.of(cycle))
+        self._ids = self._team.broadcast(ids)
 
     def _moved(self, number: int, files: Restart, cycle: int) -> Restart:
         folder = self._folders.analysis(cycle)
@@ -208,6 +220,9 @@ class FileMembers(CycledEnsemble[Settings]):
         with team.together(), writing(folder, self._folders.out):
             if team.is_root:
                 folder.mkdir(parents=True)
+        if self._ids:
+            predicted = (predictions.collected(self._folders.of(cycle), number) for number in live)
+            settings = replace(settings, predicted=tuple(map(os.path.abspath, predicted)))
         streams = Streams(settings.seed or 0, cycle)
 
         def rank(prior: ByMember, observations: Observations) -> None:
@@ -237,6 +252,11 @@ class FileMembers(CycledEnsemble[Settings]):
     def _series(self, cycle: int, table: ObservationSet, result: FileAnalysis) -> dict[str, Any]:
         plan, notes = self._plan, self.state.notes
         notes["rejected"] = dict(Counter(notes["rejected"]) + Counter(table.counts()["rejected"]))
+        if 2 * (lacking := table.status.counts().get(NO_PREDICTION, 0)) > len(self._ids):
+            self._warnings.warn(
+                f"{lacking} of {len(self._ids)} observations are rejected, since some member has no finite "
+                f"prediction of them. Check that every {plan.model.predictions} is whole."
+            )
         notes["variables"] = result.variables
         residuals = (table.value - result.columns["posterior_mean"])[table.used]
         series = {

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -35,6 +35,7 @@ class _Share:
 
     cycle: int
     given: Mapping[int, Restart]
+    ids: Sequence[str]  # of the observations that the model is to predict
     waiting: deque[tuple[int, int]]  # a member's number, and its attempt's
     running: dict[Runner, Attempt] = field(default_factory=dict)
     found: Forecasts = field(default_factory=Forecasts)
@@ -71,14 +72,16 @@ class Forecaster:
         """End every model that still runs."""
         self._supervisor.close()
 
-    def run(self, cycle: int, given: Mapping[int, Restart], stopping: Callable[[], bool]) -> Forecasts:
+    def run(
+        self, cycle: int, given: Mapping[int, Restart], ids: Sequence[str], stopping: Callable[[], bool]
+    ) -> Forecasts:
         """Return all ranks' forecasts, or raise CutShort if some rank was `stopping`. Collective.
 
         Once more members have failed than can be spared, the rest are not waited for.
         """
         team, numbers = self._team, sorted(given, key=lambda number: number == FREE)
         own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
-        share = _Share(cycle, given, deque((number, 1) for number in own))
+        share = _Share(cycle, given, ids, deque((number, 1) for number in own))
         found, error, tally = share.found, None, Tally(team)
         live, changed = len(given) - (FREE in given), time.monotonic()
         while True:
@@ -120,7 +123,7 @@ class Forecaster:
         for runner in self._runners:
             if runner in share.running and (fault := runner.poll()) is not None:
                 attempt, changed = share.running.pop(runner), True
-                result = fault or attempt.result(self._inspector)
+                result = fault or attempt.result(self._inspector, share.ids)
                 if isinstance(result, str):
                     self._fail(share, attempt, result)
                 else:

@@ -23,6 +23,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import Field
 
+OBSERVATIONS = "observations.csv"  # in a cycle's folder, for a model that predicts them
 SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
 _NEEDED = {"step": 'step = "6h", the time between analyses', "cycles": "cycles = 10, the number of analyses"}
 
@@ -108,6 +109,8 @@ class Plan:
             "attempt": attempt,
             "seed": int(streams.generator("user model", number).integers(1, 2**31)),
         }
+        if self.model.predictions:
+            known["observations"] = str(folder.parent / OBSERVATIONS)
         several = len(self.ensemble.members.firsts) > 1
         names = {key: str(folder / self.model.restart(key, known, several)) for key in ("input", "output")}
         return known | names

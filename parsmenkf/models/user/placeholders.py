@@ -45,9 +45,10 @@ def fill(text: str, known: Mapping[str, Any], place: str) -> str:
         if name not in known:
             if text[: match.start()].endswith("$"):
                 return match[0]
+            remedy = "It needs predictions under [model]." if name == "observations" else suggest(name, known)
             raise InputError(
                 f"{_where(text, match, place)}: there is no placeholder {match[0]} here. "
-                f"{suggest(name, known)} For the text itself, double the braces."
+                f"{remedy} For the text itself, double the braces."
             )
         try:
             return format(known[name], layout or "")

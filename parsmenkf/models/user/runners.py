@@ -19,7 +19,7 @@ from parsmenkf.models.user.table import LOG, Known, UserModel
 # The worker must find this very package, even one that is run from its folder without being installed.
 _WORKER = (
     "import sys; sys.path.append(sys.argv[1]); from parsmenkf.models.user.worker import serve; "
-    "serve(sys.argv[2])"
+    "serve(*sys.argv[2:])"
 )
 _LOADING_SECONDS = 120  # the least that an import is allowed, however short the timeout
 
@@ -88,6 +88,7 @@ class FunctionRunner(Runner):
         request = {name: known[name].seconds for name in ("start", "end")}
         request |= {"calendar": known["start"].calendar, "member": known["member"]}
         request |= {"folder": str(folder), "variables": self._model.variables(known)}
+        request["observations"] = known.get("observations")
         with (folder / LOG).open("ab") as log:
             if self._process is None or self._process.poll() is not None:
                 self._load(known, log)
@@ -121,7 +122,16 @@ class FunctionRunner(Runner):
     def _load(self, known: Known, log: Any) -> None:
         self._end()
         package = os.path.abspath(Path(__file__).parents[3])
-        words = [sys.executable, "-P", "-u", "-c", _WORKER, package, self._model.python]
+        words = [
+            sys.executable,
+            "-P",
+            "-u",
+            "-c",
+            _WORKER,
+            package,
+            self._model.python,
+            self._model.predictions,
+        ]
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log, "bufsize": 0}
         variables = self._model.variables(known)
         self._process = self._supervisor.start(words, self._model.job_dir, variables, **streams)

@@ -70,6 +70,7 @@ KEYS: dict[str, values.Parser] = {
     "python": _function,
     "input": _inside,
     "output": _inside,
+    "predictions": _inside,
     "templates": _files,
     "links": _files,
     "env": _variables,
@@ -87,6 +88,7 @@ class UserModel:
     python: str = ""
     input: str = ""
     output: str = ""
+    predictions: str = ""
     templates: Mapping[str, str] = field(default_factory=dict)
     links: Mapping[str, str] = field(default_factory=dict)
     env: Mapping[str, str] = field(default_factory=dict)
@@ -109,6 +111,10 @@ class UserModel:
         name = getattr(self, key) or (key if several else f"{key}.nc")
         return self._name(key, name, known)
 
+    def predicted(self, known: Known) -> str:
+        """Return the name of the predictions in the member's folder."""
+        return self._name("predictions", self.predictions, known)
+
     def sources(self, key: str, known: Known) -> dict[str, Path]:
         """Return the templates or the links, by their names in the member's folder."""
         return {
@@ -124,6 +130,8 @@ class UserModel:
 
     def furnish(self, folder: Path, known: Known) -> None:
         """Put the filled templates and the links into a member's folder."""
+        if self.predictions:
+            (folder / self.predicted(known)).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self.sources("templates", known).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(self._filled(source, known))
@@ -143,14 +151,16 @@ class UserModel:
                     f"{self.place} links: {source} does not exist, and cycle {known['cycle']} needs it. "
                     "Check the name, which is relative to the job file, or run fewer cycles."
                 )
-        names = [*templates, *links, *set(restarts)]
+        names = [*templates, *links, *{*restarts, *([self.predicted(known)] if self.predictions else [])}]
         for name in [*templates, *links]:
             # Writing through a link would change the user's own file.
             if sum(Path(other).is_relative_to(name) for other in names) > 1:
                 raise InputError(
                     f"{self.place}: {name} in the member's folder is claimed twice among templates, links, "
-                    "input and output. Give each a name of its own."
+                    "input, output and predictions. Give each a name of its own."
                 )
+        if self.predictions and known["output"] != self.predicted(known) == known["input"]:
+            raise InputError(f"{self.place} predictions names the model's input. Name a file that it writes.")
         self.variables(known)
         if self.command:
             self._check_program(known)

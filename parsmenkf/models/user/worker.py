@@ -37,7 +37,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
         return {name: np.load(file) for name in np.load(file).tolist()}
 
 
-def load_function(name: str) -> Callable[..., Any]:
+def load_function(name: str, predicts: bool) -> Callable[..., Any]:
     """The current folder is the job file's. The modules beside the model's file can be imported."""
     source, _, attribute = name.rpartition(":")
     if source.endswith(".py"):
@@ -58,19 +58,26 @@ def load_function(name: str) -> Callable[..., Any]:
         others = [other for other, item in vars(module).items() if callable(item)]
         raise InputError(f"{source} has no function {attribute}. {suggest(attribute, others) * bool(others)}")
     try:
-        inspect.signature(function).bind(*range(4))
+        signature = inspect.signature(function)
+        asks = predicts and "observations" in signature.parameters
+        signature.bind(*range(4), **({"observations": None} if asks else {}))
     except TypeError:
-        raise InputError(f"{attribute} must take the arguments (fields, start, end, member)") from None
+        raise InputError(
+            f"{attribute} must take the arguments (fields, start, end, member), and may take observations "
+            "too if [model] has predictions"
+        ) from None
     except ValueError:  # a compiled function need not tell its arguments
-        pass
-    return function
+        asks = False
+    if asks:
+        return lambda *given, observations: function(*given, observations=Path(observations))
+    return lambda *given, observations: function(*given)
 
 
 def forecast(function: Callable[..., Any], request: Mapping[str, Any]) -> None:
     fields = read_arrays(Path(GIVEN))
     shapes = {name: array.shape for name, array in fields.items()}
     start, end = (Moment(request[name], request["calendar"]).date for name in ("start", "end"))
-    result = function(fields, start, end, request["member"])
+    result = function(fields, start, end, request["member"], observations=request["observations"])
     if not isinstance(result, Mapping) or not result:
         got = "nothing" if result is None or isinstance(result, Mapping) else f"a {type(result).__name__}"
         raise InputError(f"it returned {got}, and must return a dict of arrays by name")
@@ -99,7 +106,7 @@ def _explained(error: BaseException) -> str:
     return f"it raised {type(error).__name__}{where}: {str(error)[:300]}".rstrip(": ")
 
 
-def serve(name: str) -> None:
+def serve(name: str, predictions: str) -> None:
     requests, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
@@ -109,7 +116,7 @@ def serve(name: str) -> None:
     for line in requests:
         request, fault = json.loads(line), ""
         try:
-            function = function or load_function(name)
+            function = function or load_function(name, bool(predictions))
             if request:  # an empty one only tests the loading
                 os.chdir(request["folder"])
                 os.environ.update(request["variables"])
