@@ -11,12 +11,15 @@ if TYPE_CHECKING:
     from parsmenkf.api.cycle import Cycling, cycle
     from parsmenkf.api.esmda import Estimate, esmda
     from parsmenkf.api.localization import Localization
+    from parsmenkf.settings.filters import GlobalFilter, LocalFilter
 
 # Loaded on first use: the program must set the BLAS threads before NumPy starts.
 _HOMES = {
     "Analysis": "api.analysis",
     "Cycling": "api.cycle",
     "Estimate": "api.esmda",
+    "GlobalFilter": "settings.filters",
+    "LocalFilter": "settings.filters",
     "Localization": "api.localization",
     "analyze": "api.analysis",
     "cycle": "api.cycle",
@@ -27,7 +30,9 @@ __all__ = [
     "Analysis",
     "Cycling",
     "Estimate",
+    "GlobalFilter",
     "InputError",
+    "LocalFilter",
     "Localization",
     "RunError",
     "__version__",

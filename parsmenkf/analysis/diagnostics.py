@@ -4,7 +4,7 @@ import numpy as np
 
 from parsmenkf.filters.update import Update
 from parsmenkf.observations.space import Observed
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+from parsmenkf.settings.method import Method
 
 _COLLAPSED, _GROWN = 0.1, 1.5  # posterior over prior spread
 
@@ -30,22 +30,22 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
 
 
 def health_warnings(statistics: dict[str, float], method: Method, changed: bool) -> list[str]:
-    warnings = []
+    warnings, algorithm = [], method.algorithm
     if statistics["observations_used"] and not changed:
         warnings.append(
             "The observations changed nothing: the members agree wherever they are observed, or no state "
             "value is within an observation's reach. Check the members, and the units of the radius."
         )
-    localize = "a local filter such as letkf" if method.filter in GLOBAL_FILTERS else "a shorter radius"
+    localize = "a shorter radius" if algorithm.takes_radius else "a local filter such as letkf"
     if statistics["spread_ratio"] < _COLLAPSED:
         warnings.append(
             f"The ensemble collapsed: the analysis left {statistics['spread_ratio']:.1%} of its spread. "
             f"Use {localize}, rtps or more members, and check that the observation errors are not too small."
         )
-    if method.filter == "enkf-partial" and statistics["spread_ratio"] > _GROWN:
+    if algorithm.may_add_spread and statistics["spread_ratio"] > _GROWN:
         warnings.append(
             f"Partial localization multiplied the spread by {statistics['spread_ratio']:.3g}, where an "
-            "analysis should shrink it. Use the filter lenkf, or a longer radius."
+            f"analysis should shrink it. Use the filter {algorithm.local_form}, or a longer radius."
         )
     # A healthy filter stays below this even with a single observation, whose ratio is chi-square.
     number = max(statistics["observations_used"], 1)

@@ -7,7 +7,7 @@ from parsmenkf.kernels.arrays import Array, Mask
 
 @dataclass(frozen=True)
 class Outcome:
-    """The same on every rank. But with a state split by rows, the arrays cover a rank's own observations."""
+    """The same on every rank. But the arrays cover the rows that this rank had in its Observations."""
 
     prior_mean: Array  # (m,) of the predicted observations
     innovations: Array  # (m,) the values less that mean

@@ -6,6 +6,7 @@ model noise -> inflate -> observe -> screen -> prepare -> for each slab: read, a
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,13 @@ from parsmenkf.analysis.diagnostics import health_warnings, innovation_statistic
 from parsmenkf.analysis.inflation import adapt
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
-from parsmenkf.analysis.slabs import Bounds, SlabCounts, add_noise, copy_rows, update_slabs
-from parsmenkf.filters.update import Update
-from parsmenkf.filters.weights import prepare_global
+from parsmenkf.analysis.slabs import Bounds, SlabCounts, Watch, add_noise, copy_rows, update_slabs
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.observations.space import Observed
 from parsmenkf.observations.vector import Observations
+from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByRow, DistributedEnsemble
-from parsmenkf.settings.method import GLOBAL_FILTERS, LOCAL_FILTERS, SERIAL_FILTERS, Method
+from parsmenkf.settings.method import Method
 from parsmenkf.solvers.baselines import refuse_oversized
 from parsmenkf.state.geometry import Geometry
 
@@ -39,44 +39,55 @@ def assimilate(
     model_noise: Any = None,
     inflation_state: Mapping[str, float] | None = None,
     dry_run: bool = False,
+    watch: Watch | None = None,
 ) -> Outcome:
     """Write the analysis of `prior` into `posterior`, which may be the same matrix. Collective.
 
     `model_noise` is a standard deviation, or one for each row. A dry run stops after screening.
+    `watch` sees each round of slabs on every rank, even with no rows, just before the analysis is written.
     """
-    started = time.perf_counter()
+    started, team, n_own = time.perf_counter(), prior.team, len(observations.values)
+    dealt = observations.dealt or isinstance(prior, ByRow)
     if method.solver != "sherman-morrison" and not dry_run:
-        n_obs = int(prior.sum_over_rows(np.array([float(len(observations.values))]))[0])
-        refuse_oversized(prior.team, method.solver, n_obs, prior.n_members)
+        n_obs = team.blocks(n_own).total if dealt else n_own
+        refuse_oversized(team, method.solver, n_obs, prior.n_members)
     if not dry_run and model_noise is not None and (not np.isscalar(model_noise) or model_noise):
         # A caller's function may yet be refused, and must then find the ensemble unchanged.
         noisy = posterior if observations.operator.linear else prior.like(np.empty(prior.local.shape))
         add_noise(prior, noisy, model_noise, streams)
         prior = noisy
     observed, inflation, inflation_state = _observe(prior, observations, method, streams, inflation_state)
-    own_rows = slice(observed.predicted.first_row, observed.predicted.first_row + len(observed.values))
+    first = observed.predicted.first_row
     update, tally = None, SlabCounts()
     if dry_run:
         observed.survey()
     else:
-        if method.layout != "rows":
+        if method.algorithm.layouts and method.layout == "columns":
             observed = observed.by_member()
-        update = _prepare(prior, observed, method, inflation, geometry)
+        if geometry is not None and not dealt:
+            geometry = _own_block(geometry, Blocks.even(n_own, team.size)[team.rank])
+        # Imported only here, since the localized filters load the compiler.
+        prepare = import_module(f"parsmenkf.filters.{method.algorithm.module}").prepare
+        update = prepare(prior, observed, method, inflation, geometry)
         if not observed.used_anywhere():
             update = update.reaching_nothing()
     prepared = time.perf_counter()
     if update is not None:
         if not update.covers_all_rows and posterior is not prior:
             copy_rows(prior, posterior)
-        tally = update_slabs(prior, posterior, update, method, inflation, bounds)
+        tally = update_slabs(prior, posterior, update, method, inflation, bounds, watch)
     statistics = {**innovation_statistics(observed, update), "inflation": inflation}
     statistics |= {"clipped": tally.clipped, "spread_ratio": tally.spread_ratio}
-    rows = slice(None) if isinstance(observed.predicted, ByRow) else own_rows
+    vectors = np.array([observed.mean, observed.innovation, observed.variance, observed.used])
+    if not isinstance(observed.predicted, ByRow):
+        vectors = vectors[:, first : first + n_own]
+    elif not dealt and team.size > 1:
+        vectors = team.join(vectors.T, observed.predicted.rows).T.copy()
     return Outcome(
-        observed.mean[rows],
-        observed.innovation[rows],
-        np.sqrt(observed.variance[rows]),
-        observed.used[rows],
+        vectors[0],
+        vectors[1],
+        np.sqrt(vectors[2], out=vectors[2]),
+        vectors[3] > 0,
         statistics,
         inflation_state,
         health_warnings(statistics, method, tally.changed),
@@ -104,10 +115,12 @@ def _observe(
         else:
             with prior.team.together():  # the caller's function may fail on some ranks only
                 predicted = operator.predict(members)
-        perturbations = None if given is None else prior.like(given)
-        return Observed(
-            prior.like(predicted), observations.values, observations.covariance, perturbations, streams
-        )
+        layout = prior.like(predicted)
+        if observations.dealt:
+            layout = ByRow(prior.team, predicted, prior.team.blocks(predicted.shape[0]))
+        perturbations = None if given is None else layout.like(given)
+        observed = Observed(layout, observations.values, observations.covariance, perturbations, streams)
+        return observed if method.algorithm.layouts else observed.by_row()
 
     observed, next_state = None, {}
     if isinstance(method.inflation, str):
@@ -125,25 +138,6 @@ def _observe(
     return replace(observed, outlier=method.outlier), inflation, next_state
 
 
-def _prepare(
-    state: DistributedEnsemble,
-    observed: Observed,
-    method: Method,
-    inflation: float,
-    geometry: Geometry | None,
-) -> Update:
-    if method.filter in GLOBAL_FILTERS:
-        return prepare_global(state, observed, method, inflation)
-    # The other filters load the compiler, so they are imported only here.
-    if method.filter in SERIAL_FILTERS:
-        from parsmenkf.filters.serial import prepare_serial
-
-        return prepare_serial(state, observed, method, inflation, geometry)
-    assert geometry is not None  # Method.check_localization has seen to that
-    if method.filter in LOCAL_FILTERS:
-        from parsmenkf.filters.local import prepare_local
-
-        return prepare_local(state, observed, method, inflation, geometry)
-    from parsmenkf.filters.partial import prepare_partial
-
-    return prepare_partial(state, observed, method, inflation, geometry)
+def _own_block(geometry: Geometry, rows: slice) -> Geometry:
+    levels = None if geometry.obs_levels is None else geometry.obs_levels[rows]
+    return replace(geometry, obs_coords=geometry.obs_coords[rows], obs_levels=levels)

@@ -16,6 +16,7 @@ from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import OVERFLOW
 
 Bounds = Callable[[Rows], tuple[Array, Array]]
+Watch = Callable[[Rows, Array, Array], None]  # takes a rank's rows of a round, their prior and their analysis
 _SAMPLED_ROWS = 1024  # about this many rows tell how much spread the analysis left
 
 
@@ -33,6 +34,7 @@ def update_slabs(
     method: Method,
     inflation: float,
     bounds: Bounds | None,
+    watch: Watch | None,
 ) -> SlabCounts:
     """Read, apply, relax, bound and write each slab. Collective."""
     team, stored = prior.team, getattr(posterior.local, "dtype", np.float64)
@@ -59,6 +61,8 @@ def update_slabs(
                 low, high = (limit[:, None] for limit in bounds(rows))
                 clipped += int(np.count_nonzero((result < low) | (result > high)))
                 np.clip(result, low, high, out=result)
+        if watch is not None:
+            watch(rows, slab, result)
         posterior.put(step.round_, result)
     failed, clips, changes, total, number = team.reduce(
         np.array([len(update.failures), clipped, changed, *shrinkage])

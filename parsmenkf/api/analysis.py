@@ -24,7 +24,7 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember, ByRow, DistributedEnsemble
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+from parsmenkf.settings.method import Method
 from parsmenkf.settings.option import options_of
 from parsmenkf.solvers.baselines import refuse_oversized
 from parsmenkf.solvers.dispatch import solve_whitened
@@ -128,7 +128,7 @@ def analyze(
         }
         shared["The use of perturbations"] = perturbations is None
         shared["The kind of operator"] = observations.operator.linear
-        shared["The localization's shape"] = geometry and geometry.reach
+        shared["The localization's shape"] = geometry and geometry.taper
         if distributed == "members":
             h = observations.operator if isinstance(observations.operator, Select | Linear) else None
             shared |= {"The number of state rows": n_state, "values": observations.values, "operator": h}
@@ -245,7 +245,7 @@ def _observations(
     if values.ndim != 1:
         raise InputError(f"values has shape {values.shape}, but must be (n_obs,).")
     errors = covariance_of(covariance, len(values))
-    if isinstance(errors, BlockDiagonal) and method.filter not in (*GLOBAL_FILTERS, "enkf-partial"):
+    if isinstance(errors, BlockDiagonal) and not method.algorithm.correlated:
         raise InputError(
             f"The filter {method.filter} cannot use a correlated covariance. "
             "Give variances, or use a global filter."
@@ -301,7 +301,7 @@ def _spread(
     team: Team, distributed: str, state: NDArray[Any], result: NDArray[Any]
 ) -> tuple[DistributedEnsemble, DistributedEnsemble]:
     kind = ByMember if distributed == "members" else ByRow
-    blocks = Blocks(team.allgather(state.shape[distributed == "members"]))
+    blocks = team.blocks(state.shape[distributed == "members"])
     prior = kind(team, state, blocks)
     if prior.n_members < 2:
         raise InputError(f"The ensemble has {prior.n_members} member(s) as columns, but needs at least 2.")

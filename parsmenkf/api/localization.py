@@ -13,7 +13,7 @@ from parsmenkf.kernels.tapers import Taper
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import check_taper
 from parsmenkf.settings.option import options_of
-from parsmenkf.state.geometry import Geometry, patches_of
+from parsmenkf.state.geometry import Geometry, geometry_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,25 +52,23 @@ def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
     unlocated = np.unique(
         state_indices(() if given.unlocated is None else given.unlocated, "unlocated", n_state)
     )
-    located = np.delete(np.arange(n_state), unlocated)
     state = _coordinates(given.state_coords, "state_coords", n_state, given.sphere, unlocated)
     obs = _coordinates(given.obs_coords, "obs_coords", n_obs, given.sphere)
     dims = state.shape[1] if n_state else obs.shape[1]
     if n_obs and obs.shape[1] != dims:
         raise InputError(f"state_coords has {dims} axes, but obs_coords has {obs.shape[1]}. They must match.")
-    reach = _reach(given, dims if n_state or n_obs else None)
+    taper = _taper(given, dims if n_state or n_obs else None)
     levels, obs_levels = None, None
     vertical = (given.vertical_radius, given.state_levels, given.obs_levels)
     if any(item is not None for item in vertical):
         if any(item is None for item in vertical):
             raise InputError("vertical_radius, state_levels and obs_levels go together. Give all, or none.")
-        levels = _levels(given.state_levels, "state_levels", n_state)[located]
+        levels = _levels(given.state_levels, "state_levels", n_state)
         obs_levels = _levels(given.obs_levels, "obs_levels", n_obs)
-    patches = patches_of(state[located] if len(unlocated) else state, levels, located)
-    return Geometry(reach, patches, obs.reshape(n_obs, dims), obs_levels, unlocated)
+    return geometry_at(taper, state, obs.reshape(n_obs, dims), levels, obs_levels, unlocated)
 
 
-def _reach(given: Localization, dims: int | None) -> Taper:
+def _taper(given: Localization, dims: int | None) -> Taper:
     options = options_of(Settings)
     taper, radius = (options[name].parse(getattr(given, name), name) for name in ("taper", "radius"))
     length, vertical_radius = (

@@ -1,125 +1,181 @@
-"""Which rank analyses which locations, and which observations it needs for them."""
+"""The domain decomposition of a localized filter: which rank analyses which columns, in which round."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
+from parsmenkf.filters.halo import Halo, OwnObservations
 from parsmenkf.filters.update import Step
 from parsmenkf.kernels.anomalies import transform
-from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
-from parsmenkf.kernels.neighbours import LEAF, Tree, build_tree, survey
+from parsmenkf.kernels.arrays import Array, Indices, Mask, Rows, pieces
+from parsmenkf.kernels.neighbours import LEAF, Tree, build_tree, covering_boxes, survey
+from parsmenkf.parallel.bisection import Bisection
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, ByRow, DistributedEnsemble
+from parsmenkf.parallel.matrices import NO_ROWS, SLAB_VALUES, ByMember, DistributedEnsemble
 from parsmenkf.parallel.threads import spread_over_threads, thread_count
-from parsmenkf.state.geometry import ColumnSet, Geometry
+from parsmenkf.state.geometry import Geometry, LocatedColumns
 
 # Takes (values, locations, N), the locations' points, and them in clusters of LEAF. Returns the analysis
 # and which locations were reached.
 Analyse = Callable[[Array, Array, Indices], tuple[Array, Mask]]
 Cost = Callable[[Array, int], Array]  # of a location, from its count of observations and of values
 
-_SAMPLES = 256  # a rank counts the observations near this many locations of a patch
+_SAMPLES, _MOST_SAMPLES = 256, 2**17  # of the columns, for each rank and in all, to estimate the work
+_BOXES = 64  # that a rank publishes
+_STRATA = 16  # a slab takes columns from this many parts of a domain, so that slabs have equal work
+_NO_COLUMNS = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
 class _Share:
-    patch: ColumnSet
-    slabs: list[list[Indices]]  # the locations of each round and rank
+    """A rank's columns of one set."""
+
+    columns: Indices
+    table: Array  # a row for each: x, y, z, and the level of each layer
+    order: Indices  # the rows of both, in the order of analysis
 
 
 class LocalDomains:
-    """Making one is collective."""
+    """Making one is collective. The geometry's observations are this rank's block of them."""
 
-    def __init__(self, state: DistributedEnsemble, geometry: Geometry, used: Mask, cost: Cost) -> None:
+    def __init__(self, state: DistributedEnsemble, geometry: Geometry, cost: Cost) -> None:
         self.state, self.team, self.geometry = state, state.team, geometry
-        self.reach = geometry.reach
-        self.obs_points = self.reach.embed(geometry.obs_coords, geometry.obs_levels)
-        self.own_rows_only = isinstance(state, ByRow)  # then the caller has dealt the locations already
-        if self.own_rows_only:
-            self.obs_points = self.team.join(
-                self.obs_points, Blocks(self.team.allgather(len(self.obs_points)))
-            )
-        self.tree = build_tree(self.obs_points[used], np.flatnonzero(used), self.reach.packed)
-        # A file is best read in its own order, and memory in compact clusters.
-        self.clustered = not self.team.any(not isinstance(state.local, np.ndarray))
-        self.shares = [self._deal(patch, cost) for patch in geometry.patches if len(patch.coords)]
-        self.has_unlocated = self.team.any(len(geometry.unlocated) > 0)
-        covered = len(geometry.unlocated) + sum(patch.offsets.size for patch in geometry.patches)
+        self.sets = [columns for columns in geometry.sets if columns.count]
+        covered = len(geometry.unlocated) + sum(s.count * s.shape[0] * s.shape[1] for s in self.sets)
         self.covers_all_rows = covered == state.local.shape[0]
-        marks = np.zeros(len(self.tree.points), bool)
-        for share in self.shares:
-            for slabs in share.slabs:
-                points = self._points(share.patch, slabs[self.team.rank])
-                survey(self.tree, points[self._clusters(points)], 2 * LEAF, marks)
-        self.halo = np.sort(self.tree.labels[marks])  # the observations within this rank's reach
-        labels = np.where(marks, np.searchsorted(self.halo, self.tree.labels), -1)
-        self.halo_tree = self.tree._replace(labels=labels)
-
-    def fetch_halo(self, members: Blocks, *matrices: Array) -> list[Array]:
-        """Return the halo's rows, (halo, N), of matrices given as (own members, m). Collective."""
-        halos = self.team.allgather(self.halo)
-        results = [np.empty((len(self.halo), members.total)) for _ in matrices]
-        for columns, result in zip(matrices, results, strict=True):
-            source = ByMember(self.team, columns.T, members)
-            for part in pieces(max(map(len, halos)), source.slab_rows(SLAB_VALUES)):
-                result[part] = source.fetch([halo[part] for halo in halos])
-        return results
+        # Where the state is split by rows, the caller has dealt the columns already.
+        self._holders = state.members.counts if isinstance(state, ByMember) and self.team.size > 1 else []
+        facts = np.array([not isinstance(state.local, np.ndarray), len(geometry.unlocated)])
+        self._on_disk, self.most_unlocated = self.team.reduce(facts, "MAX").tolist()
+        own = OwnObservations(geometry)
+        regions, costs = self._bisect(own, cost) if self._holders and self.sets else (None, None)
+        self._shares, boxes = [], [np.zeros((0, 8))]
+        for located in self.sets:
+            columns, table = self._deal(located, regions)
+            points = table if table.shape[1] == 4 else _with_level(table[:, :3], np.nan)
+            tree = build_tree(points, np.arange(len(columns)), own.taper)
+            # A file is best read in its own order, and memory in compact clusters.
+            self._shares.append(_Share(columns, table, np.argsort(columns) if self._on_disk else tree.labels))
+            boxes.append(covering_boxes(tree, _BOXES // len(self.sets)))
+        self.halo = Halo(self.team, own, np.concatenate(boxes))
+        self._slabs, self._rounds = self._count_slabs(costs)
 
     def steps(self, analyse: Analyse, unlocated_weights: Array | None) -> Iterator[Step]:
-        for share in self.shares:
-            for slabs in share.slabs:
-                own = slabs[self.team.rank]
-                if self.own_rows_only:
-                    round_ = [share.patch.rows(own).ravel()] * self.team.size
-                else:
-                    round_ = [share.patch.rows(locations).ravel() for locations in slabs]
-                yield Step(round_, partial(self._apply, analyse, self._points(share.patch, own)))
+        """Collective, to its end."""
+        slabs = self._own_slabs()
+        for _ in range(self._rounds):
+            number, chosen = next(slabs, (0, _NO_COLUMNS))
+            share = self._shares[number] if len(chosen) else _Share(chosen, np.zeros((0, 4)), chosen)
+            round_ = self._round(number, share.columns[chosen])
+            yield Step(round_, partial(self._apply, analyse, share.table[chosen]))
         if unlocated_weights is not None:
-            rows, ranks = self.geometry.unlocated, 1 if self.own_rows_only else self.team.size
-            for part in pieces(len(rows), ranks * self.state.slab_rows(SLAB_VALUES)):
-                round_ = np.array_split(rows[part], ranks) * (self.team.size // ranks)
+            rows, ranks = self.geometry.unlocated, len(self._holders) or 1
+            for part in pieces(self.most_unlocated, ranks * self.state.slab_rows(SLAB_VALUES)):
+                round_ = [*np.array_split(rows[part], ranks)] * (self.team.size // ranks)
                 yield Step(round_, lambda slab: (transform(slab, unlocated_weights), None))
 
-    def _apply(self, analyse: Analyse, points: Array, slab: Array) -> tuple[Array, Mask]:
+    def _apply(self, analyse: Analyse, table: Array, slab: Array) -> tuple[Array, Mask]:
+        points, layers = table, table.shape[1] - 3
+        if layers > 1:
+            points = _with_level(np.tile(table[:, :3], (layers, 1)), table[:, 3:].T.ravel())
+        order = np.arange(len(points))
+        if layers > 1 or self._on_disk:
+            order = build_tree(points, order, self.halo.taper).labels
         values = np.ascontiguousarray(slab).reshape(-1, len(points), slab.shape[1])
-        result, reached = analyse(values, points, self._clusters(points))
+        result, reached = analyse(values, points, order)
         return result.reshape(slab.shape), np.tile(reached, len(values))
 
-    def _points(self, patch: ColumnSet, locations: Indices) -> Array:
-        return self.reach.embed(
-            patch.coords[locations], None if patch.levels is None else patch.levels[locations]
+    def _bisect(self, own: OwnObservations, cost: Cost) -> tuple[Bisection, Array]:
+        """Return regions of equal work, and the mean cost of a column of each set, from a sample."""
+        team, total = self.team, sum(located.count for located in self.sets)
+        wanted, random = min(_SAMPLES * team.size, _MOST_SAMPLES), np.random.default_rng(0)
+        points, keys = [], []
+        for located in self.sets:
+            size = min(-(-wanted * located.count // total), located.count)
+            # Evenly spaced columns could all fall on a few lines of a grid.
+            columns = ((np.arange(size) + random.random(size)) * (located.count / size)).astype(np.intp)
+            shares = Blocks.even(size, team.size)
+            coords = located.coords(columns[shares[team.rank]])
+            points.append(team.join(self.geometry.taper.embed(coords, None), shares))
+            keys.append(self._keys(points[-1], columns / located.count))
+        nearby = team.reduce(own.count_near(np.concatenate(points)).astype(float))
+        parts = Blocks(map(len, points)).slices
+        costs = [
+            s.shape[1] * cost(nearby[part], s.shape[0]) for s, part in zip(self.sets, parts, strict=True)
+        ]
+        weights = np.concatenate(
+            [each * s.count / len(each) for s, each in zip(self.sets, costs, strict=True)]
         )
+        weights += weights.mean() / 16  # keeps the cheapest columns from all going to one rank
+        return Bisection(np.concatenate(keys), weights, team.size), np.array([each.mean() for each in costs])
 
-    def _clusters(self, points: Array) -> Indices:
-        order = np.arange(len(points))
-        return order if self.clustered else build_tree(points, order, self.tree.reach).labels
+    def _keys(self, points: Array, fractions: Array) -> Array:
+        """Part the columns that share a coordinate, by their numbers."""
+        return points[:, :3] + 1e-6 * self.geometry.taper.straight_radius * fractions[:, None]
 
-    def _deal(self, patch: ColumnSet, cost: Cost) -> _Share:
-        """Cut the locations into slabs of equal work. A rank's slabs adjoin, so that its halo is small."""
-        values, count = patch.offsets.shape
-        order = np.arange(count)
-        if self.clustered:
-            order = build_tree(self._points(patch, order), order, self.tree.reach).labels
-        most = max(2 * SLAB_VALUES // (values * self.state.n_members), LEAF)
-        if self.own_rows_only or self.team.size == 1:
-            parts = pieces(count, most // LEAF * LEAF)
-            return _Share(patch, [[order[part]] * self.team.size for part in parts])
-        ranks, rank = self.team.size, self.team.rank
-        edges = np.array(Blocks.even(count, min(count, _SAMPLES * ranks)).starts)
-        samples, nearby = order[(edges[:-1] + edges[1:]) // 2], np.zeros(len(edges) - 1)
-        points = self._points(patch, samples[rank::ranks])
-        nearby[rank::ranks] = survey(self.tree, points, 1, np.zeros(len(self.tree.points), bool))
-        each = cost(self.team.reduce(nearby), values)
-        each += each.mean() / 16  # keeps the slabs of the cheapest locations from needing very many rounds
-        work = np.concatenate([[0], np.cumsum(each * np.diff(edges))])
-        rounds = int(np.ceil(work[-1] / (ranks * most * each.min())))
-        cuts = np.interp(np.linspace(0, work[-1], ranks * rounds + 1), work, edges)
-        cuts = np.append(np.round(cuts[:-1] / LEAF).astype(int) * LEAF, count)
-        slabs = [order[first:last] for first, last in pairwise(cuts)]
-        return _Share(patch, [slabs[round_::rounds] for round_ in range(rounds)])
+    def _deal(self, located: LocatedColumns, regions: Bisection | None) -> tuple[Indices, Array]:
+        """Look up a block of the columns, and send each to its region's rank. Return those that stay here."""
+        team, taper, layers = self.team, self.geometry.taper, located.shape[1]
+        blocks = Blocks.even(located.count, team.size if regions else 1)
+        block, received = blocks[team.rank if regions else 0], []
+        for part in pieces(blocks.counts[0], max(self.state.slab_rows(2 * SLAB_VALUES) // layers, LEAF)):
+            columns = np.arange(block.start + part.start, min(block.start + part.stop, block.stop))
+            table = np.full((len(columns), 4 + layers), np.nan)
+            table[:, 0], table[:, 1:5] = columns, taper.embed(located.coords(columns), None)
+            if taper.vertical_radius is not None and (levels := located.levels(columns)) is not None:
+                table[:, 4:] = levels.T
+            if regions:
+                owners = regions.owners(self._keys(table[:, 1:], columns / located.count))
+                table = table[np.argsort(owners, kind="stable")]
+                sends = Blocks(np.bincount(owners, minlength=team.size)).slices
+                table = team.deliver([table[rows] for rows in sends])
+            received.append(table)
+        numbers = np.concatenate([table[:, 0] for table in received]).astype(np.intp)
+        return numbers, np.concatenate([table[:, 1:] for table in received])
+
+    def _count_slabs(self, costs: Array | None) -> tuple[list[int], int]:
+        """Return this rank's slabs of each set, and the rounds. All ranks spread their work over them all."""
+        rows = self.state.slab_rows(2 * SLAB_VALUES)
+        held = [len(share.columns) for share in self._shares]
+        most = [max(rows // (s.shape[0] * s.shape[1] * LEAF), 1) * LEAF for s in self.sets]
+        slabs = [-(-count // limit) for count, limit in zip(held, most, strict=True)]
+        rounds = int(self.team.reduce(np.array([sum(slabs)]), "MAX")[0])
+        if costs is not None and any(held):
+            spare = (rounds - sum(slabs)) * (costs * held / (costs @ held))
+            slabs = (slabs + spare.astype(int)).tolist()
+        return slabs, rounds
+
+    def _own_slabs(self) -> Iterator[tuple[int, Indices]]:
+        """Yield each slab's set, and its rows of that set's share."""
+        strata = _STRATA if self._holders and not self._on_disk else 1
+        for number, (share, slabs) in enumerate(zip(self._shares, self._slabs, strict=True)):
+            held = len(share.order)
+            for slab in range(slabs):
+                run = -(-held // (slabs * strata * LEAF)) * LEAF
+                places = (np.arange(slab * run, held, slabs * run)[:, None] + np.arange(run)).ravel()
+                yield number, share.order[places[places < held]]
+
+    def _round(self, number: int, columns: Indices) -> Sequence[Rows]:
+        """Tell the ranks that hold members which columns this one wants. Return the rows that each wants."""
+        team = self.team
+        wishes = [np.append(number, columns)] * team.size
+        if self._holders:
+            sends = [wishes[0][: None if members else 0] for members in self._holders]
+            coming = team.announce([len(send) for send in sends])
+            heard = team.deliver(sends, coming)
+            wishes = [wishes[0] if rank == team.rank else heard[coming[rank]] for rank in range(team.size)]
+        return [
+            self.sets[wish[0]].rows(wish[1:]).ravel()
+            if len(wish) > 1 and (self._holders or rank == team.rank)
+            else NO_ROWS
+            for rank, wish in enumerate(wishes)
+        ]
+
+
+def _with_level(points: Array, level: Array | float) -> Array:
+    return np.column_stack([points, np.broadcast_to(level, len(points))])
 
 
 def over_clusters(function: Callable[[Indices], None], order: Indices) -> None:
@@ -132,5 +188,5 @@ def over_clusters(function: Callable[[Indices], None], order: Indices) -> None:
 def empty_tree() -> Tree:
     """Return a tree on which to call the compiled loops once. Making it compiles the search."""
     tree = build_tree(np.zeros((0, 4)), np.zeros(0, np.intp), np.ones(9))
-    survey(tree, tree.points, 1, np.zeros(0, bool))
+    survey(tree, tree.boxes[:0], np.zeros(0, bool))
     return tree

@@ -1,13 +1,15 @@
-"""lenkf, ldenkf and letkf: the global filter solved at each location, with tapered inverse variances."""
+"""The local filters: a global filter solved at each location, with tapered inverse variances."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 
-from parsmenkf.errors import RunError
+from parsmenkf.errors import InputError, RunError
 from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
 from parsmenkf.filters.update import Update
-from parsmenkf.filters.weights import Noise, build_problem, increment_weights, solve_alone
+from parsmenkf.filters.user import user_increments
+from parsmenkf.filters.weights import Noise, increment_weights, solve_alone
 from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import Array, Indices, Mask
 from parsmenkf.kernels.lane_algebra import inverse_root_table
@@ -15,62 +17,82 @@ from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, so
 from parsmenkf.kernels.neighbours import in_reach
 from parsmenkf.observations.space import Observed
 from parsmenkf.parallel.matrices import DistributedEnsemble
-from parsmenkf.settings.method import LOCAL_FILTERS, Method
-from parsmenkf.solvers.dispatch import solve_whitened
+from parsmenkf.settings.filters import LocalFilter
+from parsmenkf.settings.method import Method
+from parsmenkf.solvers.rows import compress
 from parsmenkf.state.geometry import Geometry
 
+Increments = Callable[[Array, Array, Array], Array]  # from rows of V, d and E, as `transform` takes them
 _SWEEP = Method()
 
 
-def prepare_local(
+def prepare(
     state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
-    team, size, name = state.team, state.n_members, LOCAL_FILTERS[method.filter]
-    inverse_root_table()
+    team, size, algorithm = state.team, state.n_members, method.algorithm
+    perturbed = algorithm.stochastic
     with team.root_first():
-        _compile()
-    v, d = observed.columns()
-    noise = [observed.own_noise()] if method.stochastic else []
-    territory = LocalDomains(state, geometry, observed.used, partial(_cost, size))
-    halo = territory.fetch_halo(v.blocks, v.tops, *noise)
-    nearby = Nearby(
-        territory.halo_tree, halo[0], d[territory.halo], halo[1] if noise else halo[0][:, :0].copy()
+        _compile(lanes=not isinstance(algorithm, LocalFilter))
+    domains = LocalDomains(state, geometry, partial(_cost, size))
+    pieces = (
+        (rows, used, [v, d[:, None], v[:, :0] if e is None else e])
+        for rows, used, (v, d, e) in observed.pieces(perturbed)
     )
-    weights = None
-    if territory.has_unlocated:
-        solution = solve_whitened(team, build_problem(team, v, d, Noise(noise[0]) if noise else None), _SWEEP)
-        weights = increment_weights(solution, name, inflation)
-    steps = territory.steps(partial(analyse_locations, nearby, name, inflation), weights)
-    return Update(steps, territory.covers_all_rows)
+    tree, (v, d, e) = domains.halo.receive(pieces, [size, 1, size * perturbed])
+    nearby, weights = Nearby(tree, v, d.ravel(), e), None
+    failures: list[str] = []
+    if isinstance(algorithm, LocalFilter):
+        increments = partial(user_increments, algorithm, method.filter, inflation)
+        analyse = partial(_one_by_one, nearby, increments, failures)
+    else:
+        increments = partial(_by_sweep, algorithm.form, inflation)
+        analyse = partial(_in_lanes, nearby, increments, failures, algorithm.form, inflation)
+    if domains.most_unlocated:
+        small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
+        with team.together():
+            weights = increments(small.v, small.innovation, small.noise)
+    return Update(domains.steps(analyse, weights), domains.covers_all_rows, failures=failures)
 
 
-def analyse_locations(
-    nearby: Nearby, name: str, inflation: float, prior: Array, points: Array, order: Indices
+def _in_lanes(
+    nearby: Nearby,
+    increments: Increments,
+    failures: list[str],
+    form: str,
+    inflation: float,
+    prior: Array,
+    points: Array,
+    order: Indices,
 ) -> tuple[Array, Mask]:
-    """Return the analysis of (values, locations, N) by the local form of a filter, and who was reached."""
+    """Return the analysis of (values, locations, N) by the fast kernel, and which locations were reached."""
     posterior, status = np.empty_like(prior), np.zeros(len(points), np.int8)
-    settings = (nearby, KINDS.index(name), float(inflation), *inverse_root_table())
+    settings = (nearby, KINDS.index(form), float(inflation), *inverse_root_table())
     over_clusters(lambda part: solve_locations(prior, posterior, status, points, part, *settings), order)
     posterior[:, status == UNREACHED] = prior[:, status == UNREACHED]
-    for location in np.flatnonzero(status == TOO_HARD).tolist():
-        posterior[:, location] = _by_sweep(nearby, name, inflation, prior[:, location], points, location)
+    if len(hard := np.flatnonzero(status == TOO_HARD)):  # their observations are too precise for it
+        posterior[:, hard] = _one_by_one(nearby, increments, failures, prior, points, hard)[0][:, hard]
     return posterior, status != UNREACHED
 
 
-def _by_sweep(
-    nearby: Nearby, name: str, inflation: float, prior: Array, points: Array, location: int
-) -> Array:
-    """Solve one location whose observations are too precise for the fast kernel."""
-    room = len(nearby.tree.points) + 1
-    found, rows, weights = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
-    count = in_reach(nearby.tree, points, location, found, rows, weights)
-    rows, roots = rows[:count], np.sqrt(weights[:count])
-    noise = Noise(nearby.e[rows].T * roots) if name == "enkf" else None
-    try:
-        solution = solve_alone(nearby.v[rows] * roots[:, None], nearby.d[rows] * roots, noise, _SWEEP)
-    except RunError:  # an overflow, which the pipeline reports on all ranks
-        return np.full_like(prior, np.nan)
-    return transform(prior, increment_weights(solution, name, inflation))
+def _one_by_one(
+    nearby: Nearby, increments: Increments, failures: list[str], prior: Array, points: Array, order: Indices
+) -> tuple[Array, Mask]:
+    """As _in_lanes, by a call for each location in `order`. The pipeline reports a failure on all ranks."""
+    posterior, reached, room = prior.copy(), np.zeros(len(points), bool), len(nearby.tree.points) + 1
+    found, labels, weights = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(room)
+    for location in order.tolist():
+        if not failures and (count := in_reach(nearby.tree, points, location, found, labels, weights)):
+            rows, roots, reached[location] = labels[:count], np.sqrt(weights[:count, None]), True
+            tapered = nearby.v[rows] * roots, nearby.d[rows] * roots[:, 0], nearby.e[rows] * roots
+            try:
+                posterior[:, location] = transform(prior[:, location], increments(*tapered))
+            except (InputError, RunError) as failure:
+                failures.append(str(failure))
+    return posterior, reached
+
+
+def _by_sweep(form: str, inflation: float, v: Array, d: Array, e: Array) -> Array:
+    return increment_weights(solve_alone(v, d, Noise(e.T) if e.shape[1] else None, _SWEEP), form, inflation)
 
 
 def _cost(members: int, nearby: Array, values: int) -> Array:
@@ -80,11 +102,10 @@ def _cost(members: int, nearby: Array, values: int) -> Array:
 
 
 @cache
-def _compile() -> None:
-    nothing, order = np.zeros((0, 2)), np.zeros(0, np.intp)
+def _compile(lanes: bool) -> None:
+    nothing, order, values = np.zeros((0, 2)), np.zeros(0, np.intp), np.zeros((1, 0, 2))
     nearby = Nearby(empty_tree(), nothing, np.zeros(0), nothing)
-    values = np.zeros((1, 0, 2))
-    solve_locations(
-        values, values, np.zeros(0, np.int8), nothing, order, nearby, 0, 1.0, *inverse_root_table()
-    )
     in_reach(nearby.tree, np.zeros((1, 4)), 0, order, order, np.zeros(0))
+    if lanes:
+        status = np.zeros(0, np.int8)
+        solve_locations(values, values, status, nothing, order, nearby, 0, 1.0, *inverse_root_table())

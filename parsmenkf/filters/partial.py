@@ -12,7 +12,7 @@ from parsmenkf.filters.weights import build_problem, increment_weights, observat
 from parsmenkf.kernels.anomalies import centre, variance
 from parsmenkf.kernels.arrays import Array, Indices, Mask
 from parsmenkf.observations.space import Observed
-from parsmenkf.parallel.matrices import DistributedEnsemble
+from parsmenkf.parallel.matrices import ByMember, DistributedEnsemble
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import solve_whitened
 from parsmenkf.state.geometry import Geometry
@@ -21,7 +21,7 @@ from parsmenkf.state.geometry import Geometry
 _BLOW_UP = 10
 
 
-def prepare_partial(
+def prepare(
     state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
     team, size = state.team, state.n_members
@@ -34,14 +34,17 @@ def prepare_partial(
     solution = solve_whitened(team, problem, method)
     z = problem.d.tops[: len(regressors)]
     observed.screened.unwhiten_solution(z)
-    territory = LocalDomains(state, geometry, observed.used, replay_cost)
-    records = np.hstack(territory.fetch_halo(v.blocks, regressors, z))
+    domains, rows = LocalDomains(state, geometry, replay_cost), team.blocks(len(geometry.obs_coords))
+    records = np.empty((rows.counts[team.rank], 2 * size))
+    for columns, half in zip((regressors, z), np.hsplit(records, 2), strict=True):
+        ByMember(team, columns.T, v.blocks).by_row(rows, out=half)
+    tree, records = domains.halo.share(observed.used[rows[team.rank]], records)
     surprises = observed.innovation**2 / (observed.variance + observed.covariance.variances)
     sane = np.sqrt(max(1, (solution.weights**2).sum(axis=0).max(), surprises[observed.used].max(initial=0)))
     failures: list[str] = []
 
     def analyse(prior: Array, points: Array, order: Indices) -> tuple[Array, Mask]:
-        posterior, reached = replay(territory.halo_tree, records, inflation, False, prior, points, order)
+        posterior, reached = replay(tree, records, inflation, False, prior, points, order)
         spread = inflation * np.sqrt(variance(centre(prior.reshape(-1, size))[1]))
         moved = np.abs(posterior - prior).max(axis=2).ravel()
         if not (moved <= _BLOW_UP * sane * spread + 1e-14 * np.abs(prior[..., 0]).ravel()).all():
@@ -53,5 +56,5 @@ def prepare_partial(
         return posterior, reached
 
     weights = increment_weights(solution, "enkf", inflation)
-    steps = territory.steps(analyse, weights)
-    return Update(steps, territory.covers_all_rows, solution.misfit, solution.log_det, failures)
+    steps = domains.steps(analyse, weights)
+    return Update(steps, domains.covers_all_rows, solution.misfit, solution.log_det, failures)

@@ -1,18 +1,21 @@
 """eakf and enkf-serial: run through the observations in order, and then replay their records on the state.
 
 The ranks hold consecutive blocks of the observations and take turns. A rank makes its block's records and
-broadcasts them; later ranks replay them on their own predictions, and all keep those within their reach.
+broadcasts them, and later ranks replay them on their own predictions. Then each gets its halo's records.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
+from parsmenkf.filters.halo import Halo, tree_of_used
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.weights import centred_increments, transform_everywhere
-from parsmenkf.kernels.arrays import Array, Indices, Mask
-from parsmenkf.kernels.neighbours import Tree, build_tree
+from parsmenkf.kernels.arrays import Array, Indices, Mask, count, pieces
+from parsmenkf.kernels.neighbours import Tree
 from parsmenkf.kernels.serial import (
     assimilate_in_turn,
     assimilate_unlocalized,
@@ -20,13 +23,12 @@ from parsmenkf.kernels.serial import (
     replay_locations,
 )
 from parsmenkf.observations.space import Observed
-from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import ByMember, DistributedEnsemble
+from parsmenkf.parallel.matrices import DistributedEnsemble
 from parsmenkf.settings.method import Method
 from parsmenkf.state.geometry import Geometry
 
 
-def prepare_serial(
+def prepare(
     state: DistributedEnsemble,
     observed: Observed,
     method: Method,
@@ -36,33 +38,49 @@ def prepare_serial(
     team, size = state.team, state.n_members
     with team.root_first():
         compile_serial()
-    blocks, predicted, noise = _deal_observations(observed, method.stochastic)
+    predicted, d, noise = observed.whitened(method.stochastic)  # a rejected row is zero, and does nothing
+    predicted *= np.sqrt(size - 1)
+    predicted -= d[:, None]
     transform = np.eye(size)  # what the observations do without localization
-    if geometry is None:
+
+    def in_turn(work: Callable[[], None]) -> Array:
         for owner in range(team.size):
             if owner == team.rank:
-                assimilate_unlocalized(predicted, noise, transform)
+                work()
             team.start_broadcast(transform, owner).wait()
-        return Update(transform_everywhere(state, centred_increments(transform, inflation)))
-    territory = LocalDomains(state, geometry, observed.used, replay_cost)
-    own_points, kept = territory.obs_points[blocks[team.rank]], np.empty((len(territory.halo), 2 * size))
-    for owner, block in enumerate(blocks):
-        records = np.empty((len(block), 2 * size))
-        if owner <= team.rank:
-            tree = build_tree(territory.obs_points[block], np.arange(len(block)), territory.tree.reach)
+        return centred_increments(transform, inflation)
+
+    if geometry is None:
+        increments = in_turn(lambda: assimilate_unlocalized(predicted, noise, transform))
+        return Update(transform_everywhere(state, increments))
+    domains = LocalDomains(state, geometry, replay_cost)
+    records = _make_records(domains.halo, predicted, noise, observed.used)
+    weights = in_turn(lambda: replay_everywhere(transform, records)) if domains.most_unlocated else None
+    steps = domains.steps(
+        partial(replay, *domains.halo.share(observed.used, records), inflation, True), weights
+    )
+    return Update(steps, domains.covers_all_rows)
+
+
+def _make_records(halo: Halo, predicted: Array, noise: Array, used: Mask) -> Array:
+    """Return the records of this rank's observations. It overwrites `predicted`. Collective."""
+    team, points, width = halo.team, halo.points, 2 * predicted.shape[1]
+    records, blocks = np.empty((len(predicted), width)), team.blocks(len(predicted))
+    for owner, height in enumerate(blocks.counts):
         if owner == team.rank:
-            assimilate_in_turn(predicted, noise, own_points, tree, records)
-        team.start_broadcast(records, owner).wait()
-        if owner < team.rank:
-            order = np.arange(len(predicted))
-            predicted = replay(tree, records, 1.0, True, predicted[None], own_points, order)[0][0]
-        if territory.has_unlocated:
-            replay_everywhere(transform, records)
-        _, in_halo, in_block = np.intersect1d(territory.halo, block, assume_unique=True, return_indices=True)
-        kept[in_halo] = records[in_block]
-    weights = centred_increments(transform, inflation) if territory.has_unlocated else None
-    steps = territory.steps(partial(replay, territory.halo_tree, kept, inflation, True), weights)
-    return Update(steps, territory.covers_all_rows)
+            assimilate_in_turn(predicted, noise, points, tree_of_used(points, used, halo.taper), records)
+        # No piece is longer than an even share, however uneven the blocks are.
+        for rows in pieces(height * (blocks.starts[owner + 1] < blocks.total), -(-blocks.total // team.size)):
+            message: list[Any] = [records[rows], points[rows], used[rows]]
+            if owner != team.rank:
+                message = [np.empty((count(rows), *part.shape[1:]), part.dtype) for part in message]
+            team.start_broadcasts(message, [owner] * 3).wait()
+            if owner < team.rank:
+                settings = (tree_of_used(message[1], message[2], halo.taper), message[0], 1.0, True)
+                reached = np.zeros(len(points), bool)
+                work = partial(_replay_part, predicted[None], reached, points, settings)
+                over_clusters(work, np.flatnonzero(used))
+    return records
 
 
 def replay(
@@ -71,8 +89,12 @@ def replay(
     """Return (values, locations, N) after the records that reach them, and who was reached."""
     values, reached = prior.copy(), np.zeros(len(points), bool)
     settings = (tree, records, float(inflation), in_turn)
-    over_clusters(lambda part: replay_locations(values, reached, points, part, *settings), order)
+    over_clusters(partial(_replay_part, values, reached, points, settings), order)
     return values, reached
+
+
+def _replay_part(values: Array, reached: Mask, points: Array, settings: Any, order: Indices) -> None:
+    replay_locations(values, reached, points, order, *settings)
 
 
 def replay_cost(nearby: Array, values: int) -> Array:
@@ -86,17 +108,3 @@ def compile_serial() -> None:
     assimilate_unlocalized(nothing, nothing, nothing)
     replay_everywhere(nothing, nothing)
     replay_locations(nothing[None], np.zeros(0, bool), nothing, order, tree, nothing, 1.0, True)
-
-
-def _deal_observations(observed: Observed, perturbed: bool) -> tuple[list[Indices], Array, Array]:
-    """Return each rank's observations, and this rank's whitened predictions less the values, and noise."""
-    team = observed.predicted.team
-    v, d = observed.columns()
-    used = np.flatnonzero(observed.used)
-    blocks = [used[part] for part in Blocks.even(len(used), team.size).slices]
-
-    def fetch(columns: Array) -> Array:
-        return np.ascontiguousarray(ByMember(team, columns.T, v.blocks).fetch(blocks))
-
-    predicted = fetch(v.tops) * np.sqrt(v.blocks.total - 1) - d[blocks[team.rank], None]
-    return blocks, predicted, fetch(observed.own_noise()) if perturbed else np.zeros((len(predicted), 0))

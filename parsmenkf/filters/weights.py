@@ -40,11 +40,11 @@ class Noise:
     parts: tuple[slice, ...] = ()  # the rows to draw at a time
 
 
-def prepare_global(
-    state: DistributedEnsemble, observed: Observed, method: Method, inflation: float
+def prepare(
+    state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: None
 ) -> Update:
-    solution = (_solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
-    weights = increment_weights(solution, method.filter, inflation)
+    solution = (solve_by_rows if method.layout == "rows" else _solve_by_columns)(observed, method)
+    weights = increment_weights(solution, method.algorithm.form, inflation)
     return Update(transform_everywhere(state, weights), chi_square=solution.misfit, log_det=solution.log_det)
 
 
@@ -59,12 +59,12 @@ def centred_increments(weights: Array, inflation: float) -> Array:
     return increments - increments.mean(axis=0)
 
 
-def increment_weights(solution: Solution, name: str, inflation: float) -> Array:
+def increment_weights(solution: Solution, form: str, inflation: float) -> Array:
     size = len(solution.weights)
     identity, shifts = np.eye(size), solution.weights / np.sqrt(size - 1)
     if solution.factor is None:
         weights = identity + shifts[:, :size]
-    elif name == "denkf":
+    elif form == "denkf":
         weights = shifts + (identity + solution.factor @ solution.factor.T) / 2
     else:
         u, s, _ = np.linalg.svd(solution.factor)
@@ -73,7 +73,7 @@ def increment_weights(solution: Solution, name: str, inflation: float) -> Array:
 
 
 def observation_noise(observed: Observed) -> Noise:
-    """It follows `observed.columns`."""
+    """Return the perturbations, for observations that `observed.columns` has screened."""
     if observed.perturbations is not None:
         return Noise(observed.own_noise())
     return Noise(
@@ -142,7 +142,7 @@ def _solve_by_columns(observed: Observed, method: Method) -> Solution:
     return solve_whitened(team, build_problem(team, v, innovation, noise), method)
 
 
-def _solve_by_rows(observed: Observed, method: Method) -> Solution:
+def solve_by_rows(observed: Observed, method: Method) -> Solution:
     team, size = observed.predicted.team, observed.predicted.n_members
     perturbed = method.stochastic and method.draws == "observations"
     small = compress(team, lambda: observed.batches(perturbed), size, perturbed)

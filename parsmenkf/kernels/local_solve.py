@@ -148,17 +148,15 @@ def _gather(
     work: _Work,
 ) -> int:
     """Copy the observations that reach any lane, with their weights. Return their number."""
-    (places, labels, _, reach), v, d, e = nearby
+    (places, labels, _, taper), v, d, e = nearby
     rows, noise, weights, traces = work.rows, work.noise, work.weights, work.y
     members, kept = v.shape[1], 0
     trace = total = splat(0.0)
     for k in range(count):
         row, largest = labels[found[k]], 0.0
-        if row < 0:
-            continue
         store(weights, kept, splat(0.0))
         for lane in range(len(locations)):
-            weights[kept, lane] = weight(group, lane, places, found[k], reach)
+            weights[kept, lane] = weight(group, lane, places, found[k], taper)
             largest = max(largest, weights[kept, lane])
         if largest > 0:
             rows[kept, 0] = d[row]

@@ -1,6 +1,6 @@
 """A k-d tree that compiled loops can search, and the taper's weights.
 
-Points are (x, y, z, level), from Taper.embed. `reach` is Taper.packed.
+Points are (x, y, z, level), from Taper.embed. `taper` is Taper.packed.
 """
 
 import math
@@ -13,7 +13,7 @@ from parsmenkf.kernels.compiled import compiled, inlined, internal
 from parsmenkf.kernels.tapers import EARTH_RADIUS_KM
 
 LEAF = 8
-_SPHERE, _TAPER, _RADIUS, _LENGTH, _VERTICAL, _STRAIGHT = range(3, 9)  # places in `reach`, after the periods
+_SPHERE, _TAPER, _RADIUS, _LENGTH, _VERTICAL, _STRAIGHT = range(3, 9)  # places in `taper`, after the periods
 _SLACK = 1 + 1e-12  # a distance of exactly the radius is within it, however it was rounded
 
 
@@ -21,15 +21,21 @@ class Tree(NamedTuple):
     points: Array  # (count, 4), in the tree's order
     labels: Indices  # (count,), what a search returns for each
     boxes: Array  # (nodes, 8): centre and half-widths. Node i has the children 2 i + 1 and 2 i + 2
-    reach: Array
+    taper: Array
 
 
-def build_tree(points: Array, labels: Indices, reach: Array) -> Tree:
+def build_tree(points: Array, labels: Indices, taper: Array) -> Tree:
     """Each run of LEAF points in the tree's order is a compact cluster."""
     points, labels = np.array(points, np.float64, order="C"), np.array(labels, np.intp)
     boxes = np.zeros((2 ** (max(len(points) - 1, 0) // LEAF).bit_length() * 2, 8))
-    _split(points, labels, boxes, reach)
-    return Tree(points, labels, boxes, reach)
+    _split(points, labels, boxes, taper)
+    return Tree(points, labels, boxes, taper)
+
+
+def covering_boxes(tree: Tree, most: int) -> Array:
+    """Return the boxes of the deepest whole level of a tree that has at most `most`, or else its root's."""
+    count = 2 ** min(-(-len(tree.points) // LEAF), max(most, 1)).bit_length() // 2
+    return tree.boxes[max(count - 1, 0) :][:count]
 
 
 @inlined
@@ -50,7 +56,7 @@ def enclose(points: Array, first: int, last: int, box: Array) -> None:
 
 
 @compiled
-def _split(points: Array, labels: Indices, boxes: Array, reach: Array) -> None:
+def _split(points: Array, labels: Indices, boxes: Array, taper: Array) -> None:
     spans = np.zeros((len(boxes), 2), np.intp)
     spans[0, 1] = len(points)
     for node in range(len(boxes)):
@@ -61,7 +67,7 @@ def _split(points: Array, labels: Indices, boxes: Array, reach: Array) -> None:
         axis = 0
         for other in range(1, 3):
             axis = other if box[4 + other] > box[4 + axis] else axis
-        if box[4 + axis] / reach[_STRAIGHT] < box[7] / reach[_VERTICAL] < np.inf:
+        if box[4 + axis] / taper[_STRAIGHT] < box[7] / taper[_VERTICAL] < np.inf:
             axis = 3
         middle = _middle(first, last)
         spans[2 * node + 1, 0], spans[2 * node + 1, 1] = first, middle
@@ -91,8 +97,8 @@ def _separation(a: float, b: float, period: float) -> float:
 @compiled
 def search(tree: Tree, box: Array, found: Indices) -> int:
     """Put the places of the points that may be within reach of a box into `found`, and return their count."""
-    points, _, boxes, reach = tree
-    limit, vertical = reach[_STRAIGHT] ** 2, reach[_VERTICAL] * (1 + 1e-9)
+    points, _, boxes, taper = tree
+    limit, vertical = taper[_STRAIGHT] ** 2, taper[_VERTICAL] * (1 + 1e-9)
     stack = np.empty((64, 3), np.intp)
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, len(points)
     depth, count = int(len(points) > 0), 0
@@ -102,7 +108,7 @@ def search(tree: Tree, box: Array, found: Indices) -> int:
         square = 0.0
         for axis in range(3):
             gap = (
-                _separation(boxes[node, axis], box[axis], reach[axis]) - boxes[node, 4 + axis] - box[4 + axis]
+                _separation(boxes[node, axis], box[axis], taper[axis]) - boxes[node, 4 + axis] - box[4 + axis]
             )
             square += max(gap, 0.0) ** 2
         if square > limit or abs(boxes[node, 3] - box[3]) - boxes[node, 7] - box[7] > vertical:
@@ -116,14 +122,14 @@ def search(tree: Tree, box: Array, found: Indices) -> int:
         for i in range(first, last):
             square = 0.0
             for axis in range(3):
-                square += max(_separation(points[i, axis], box[axis], reach[axis]) - box[4 + axis], 0.0) ** 2
+                square += max(_separation(points[i, axis], box[axis], taper[axis]) - box[4 + axis], 0.0) ** 2
             found[count] = i
             count += square <= limit and not abs(points[i, 3] - box[3]) - box[7] > vertical
     return count
 
 
 @inlined
-def _taper(fraction: float, shape: float, decay: float) -> float:
+def _tapered(fraction: float, shape: float, decay: float) -> float:
     """Return the weight at a fraction of the radius. `shape` counts along TAPERS."""
     if fraction > _SLACK:
         return 0.0
@@ -139,29 +145,27 @@ def _taper(fraction: float, shape: float, decay: float) -> float:
 
 
 @inlined
-def weight(a: Array, i: int, b: Array, j: int, reach: Array) -> float:
+def weight(a: Array, i: int, b: Array, j: int, taper: Array) -> float:
     """Return the taper's weight between the points a[i] and b[j]."""
     square = 0.0
     for axis in range(3):
-        square += _separation(a[i, axis], b[j, axis], reach[axis]) ** 2
+        square += _separation(a[i, axis], b[j, axis], taper[axis]) ** 2
     distance = math.sqrt(square)
-    if reach[_SPHERE]:
+    if taper[_SPHERE]:
         distance = 2 * EARTH_RADIUS_KM * math.asin(min(distance * (0.5 / EARTH_RADIUS_KM), 1.0))
-    decay = reach[_RADIUS] / reach[_LENGTH]
-    result = _taper(distance / reach[_RADIUS], reach[_TAPER], decay)
+    decay = taper[_RADIUS] / taper[_LENGTH]
+    result = _tapered(distance / taper[_RADIUS], taper[_TAPER], decay)
     height = abs(a[i, 3] - b[j, 3])
-    return result * _taper(height / reach[_VERTICAL], reach[_TAPER], decay) if height > 0 else result
+    return result * _tapered(height / taper[_VERTICAL], taper[_TAPER], decay) if height > 0 else result
 
 
 @compiled
-def survey(tree: Tree, points: Array, together: int, marks: Mask) -> Indices:
-    """Mark the tree's places that may reach the points, taken `together` at a time. Count them by run."""
-    found, box = np.empty(len(tree.points) + 1, np.intp), np.empty(8)
-    counts = np.empty((len(points) + together - 1) // together, np.intp)
-    for run in range(len(counts)):
-        enclose(points, run * together, min((run + 1) * together, len(points)), box)
-        counts[run] = search(tree, box, found)
-        for k in range(counts[run]):
+def survey(tree: Tree, boxes: Array, marks: Mask) -> Indices:
+    """Mark the tree's places that may reach any of the boxes. Return their count for each box."""
+    found, counts = np.empty(len(tree.points) + 1, np.intp), np.empty(len(boxes), np.intp)
+    for i in range(len(boxes)):
+        counts[i] = search(tree, boxes[i], found)
+        for k in range(counts[i]):
             marks[found[k]] = True
     return counts
 
@@ -170,19 +174,17 @@ def survey(tree: Tree, points: Array, together: int, marks: Mask) -> Indices:
 def in_reach(tree: Tree, points: Array, i: int, found: Indices, labels: Indices, weights: Array) -> int:
     """Fill in the labels and weights of all that reach points[i], by rising label. Return their count.
 
-    The three work arrays are one longer than the tree. A negative label is passed over.
+    The three work arrays are one longer than the tree.
     """
     box = np.empty(8)
     enclose(points, i, i + 1, box)
-    count, places = 0, len(tree.points)
-    for k in range(search(tree, box, found)):
-        if tree.labels[found[k]] >= 0:
-            found[count] = tree.labels[found[k]] * places + found[k]
-            count += 1
+    count, places = search(tree, box, found), len(tree.points)
+    for k in range(count):
+        found[k] += tree.labels[found[k]] * places
     found[:count].sort()
     kept = 0
     for k in range(count):
         labels[kept] = found[k] // places
-        weights[kept] = weight(points, i, tree.points, found[k] % places, tree.reach)
+        weights[kept] = weight(points, i, tree.points, found[k] % places, tree.taper)
         kept += weights[kept] > 0
     return kept

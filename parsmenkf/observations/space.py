@@ -7,16 +7,17 @@ A rejected observation keeps its row, as zeros, so that it does not move the oth
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from parsmenkf.errors import RunError
 from parsmenkf.kernels.anomalies import centre
 from parsmenkf.kernels.arrays import Array, Mask, count
-from parsmenkf.kernels.covariance import Covariance, concatenate, whole_blocks
+from parsmenkf.kernels.covariance import Covariance, Diagonal, concatenate, whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
-from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, ByRow, DistributedEnsemble
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, ByRow, DistributedEnsemble, batch_rows
 from parsmenkf.parallel.threads import spread_over_threads
 from parsmenkf.solvers.dispatch import OVERFLOW
 from parsmenkf.solvers.problem import Columns
@@ -25,7 +26,7 @@ from parsmenkf.solvers.rows import Batch
 
 @dataclass
 class Observed:
-    """Reading it by `columns` or by `batches` fills in the statistics on the way."""
+    """Reading it by columns or by rows fills in the statistics on the way."""
 
     predicted: DistributedEnsemble
     values: Array
@@ -51,22 +52,46 @@ class Observed:
         return np.ones(len(self.values), bool) if rejected is None else ~rejected
 
     def used_anywhere(self) -> bool:
-        """Collective."""
-        return bool(self.predicted.sum_over_rows(np.array([float(self.used.any())]))[0])
+        """Tell whether any rank uses an observation, and raise on all if V overflows. Collective."""
+        sums = np.array([self.used.any(), (self.variance / self.covariance.variances).sum()])
+        used, squares = self.predicted.sum_over_rows(sums)
+        if not np.isfinite(squares * self.predicted.n_members):
+            raise RunError(OVERFLOW)
+        return bool(used)
 
     def by_member(self) -> "Observed":
         """Return the same observations with all rows on every rank, and the members split. Collective."""
         if not isinstance(self.predicted, ByRow):
             return self
-        team = self.predicted.team
-        return Observed(
-            self.predicted.by_member(),
-            team.join(self.values, self.predicted.rows),
-            concatenate(team.allgather(self.covariance)),
-            self.perturbations and self.perturbations.by_member(),
-            self.streams,
-            self.inflation,
-            self.outlier,
+        team, rows, own = self.predicted.team, self.predicted.rows, self.covariance
+        covariance: Covariance
+        if team.any(not isinstance(own, Diagonal)):
+            covariance = concatenate([team.broadcast(own, rank) for rank in range(team.size)])
+        else:
+            covariance = Diagonal(team.join(own.variances, rows))
+        return replace(
+            self,
+            predicted=self.predicted.by_member(),
+            values=team.join(self.values, rows),
+            covariance=covariance,
+            perturbations=self.perturbations and self.perturbations.by_member(),
+        )
+
+    def by_row(self) -> "Observed":
+        """Return this rank's consecutive block of the observations, with all members. Collective."""
+        if not isinstance(self.predicted, ByMember):
+            return self
+        team, noise = self.predicted.team, self.perturbations
+        rows = Blocks.even(len(self.values), team.size)
+        rows = Blocks(
+            self.covariance.cut(part.stop) - self.covariance.cut(part.start) for part in rows.slices
+        )
+        return replace(
+            self,
+            predicted=self.predicted.by_row(rows),
+            values=self.values[rows[team.rank]],
+            covariance=self.covariance.part(rows[team.rank]),
+            perturbations=noise.by_row(rows) if isinstance(noise, ByMember) else None,
         )
 
     def columns(self) -> tuple[Columns, Array]:
@@ -115,7 +140,7 @@ class Observed:
         return normals
 
     def own_noise(self) -> Array:
-        """Return E^T for this rank's members. It follows `columns`."""
+        """Return E^T for this rank's members, once `columns` has screened the observations."""
         rows = slice(0, len(self.values))
         if self.perturbations is None:
             return self.draws(self.predicted.own_members, rows, self.screened)
@@ -123,19 +148,22 @@ class Observed:
         self.screened.whiten(noise)
         return noise
 
-    def batches(self, perturbed: bool = False) -> Iterator[Batch]:
-        """Yield this rank's share of the rows of V, d and E. Collective, to its end."""
-        predicted, team = self.predicted, self.predicted.team
+    def pieces(self, perturbed: bool) -> Iterator[tuple[slice, Mask, Batch]]:
+        """Yield some rows, which of them are used, and their V, d and E. Collective, to its end.
+
+        All ranks yield as many pieces, of which some may be empty.
+        """
+        predicted, team, size = self.predicted, self.predicted.team, self.predicted.n_members
         statistics = np.zeros((3, len(self.values)))
         self.mean, self.innovation, self.variance = statistics
-        rows_each = predicted.even_slab_rows(SLAB_VALUES // 2 * team.size)
+        rows_each, cut = batch_rows(team, size), self.covariance.cut
+        if isinstance(predicted, ByMember):
+            rows_each = predicted.even_slab_rows(SLAB_VALUES // 2 * min(team.size, size))
         if perturbed and self.perturbations is None and rows_each * team.size < predicted.n_rows:
-            rows_each = -(-rows_each // BLOCK_ROWS) * BLOCK_ROWS  # the start of a block would be drawn twice
-        for round_ in predicted.rounds(rows_each, self.covariance.cut):
+            rows_each, cut = -(-rows_each // BLOCK_ROWS) * BLOCK_ROWS, self._cut_between_draws
+        for round_ in predicted.rounds(rows_each, cut):
             rows, slab = round_[team.rank], predicted.fetch(round_)
             e = self.perturbations.fetch(round_).copy() if perturbed and self.perturbations else None
-            if not count(rows):
-                continue
             shift, v = centre(slab)
             self.mean[rows] = slab[:, 0] + shift
             self.innovation[rows] = d = self.values[rows] - slab[:, 0] - shift
@@ -146,16 +174,34 @@ class Observed:
             if e is not None:
                 screened.whiten(e.T)
             elif perturbed:
-                e = self.draws(range(predicted.n_members), rows, screened).T
-            yield v, d, e
+                e = self.draws(range(size), rows, screened).T if count(rows) else v
+            yield rows, np.ones(len(d), bool) if screened.rejected is None else ~screened.rejected, (v, d, e)
         predicted.sum_over_members(statistics)  # each row was filled on one rank
         self.screened = self._screen(slice(0, len(self.values)))
         self.finished = time.perf_counter()
+
+    def batches(self, perturbed: bool = False) -> Iterator[Batch]:
+        """Yield this rank's share of the rows of V, d and E. Collective, to its end."""
+        return (batch for rows, _, batch in self.pieces(perturbed) if count(rows))
+
+    def whitened(self, perturbed: bool) -> list[Array]:
+        """Return V, d and E for this rank's block of rows. Without perturbations E has no columns."""
+        height, size = len(self.values), self.predicted.n_members
+        whole = [np.empty((height, size)), np.empty(height), np.empty((height, size * perturbed))]
+        for rows, _, batch in self.pieces(perturbed):
+            for matrix, part in zip(whole, batch[: 2 + perturbed], strict=False):
+                matrix[rows] = part
+        return whole
 
     def survey(self) -> None:
         """Fill in the statistics alone. Collective."""
         for _ in self.batches():
             pass
+
+    def _cut_between_draws(self, row: int) -> int:
+        """A piece that began inside a block of draws would draw that block's start again."""
+        aligned = row and row + -(self.predicted.first_row + row) % BLOCK_ROWS
+        return self.covariance.cut(min(aligned, len(self.values)))
 
     def _screen(self, rows: slice) -> Covariance:
         covariance = self.covariance.part(rows)

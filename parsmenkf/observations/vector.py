@@ -9,9 +9,10 @@ from parsmenkf.observations.operators import Operator
 
 @dataclass(frozen=True)
 class Observations:
-    """All of them where the ensemble is split by members, and a rank's own where it is split by rows."""
+    """All of them, or a rank's own consecutive block if they are `dealt` or the state is split by rows."""
 
     values: Array  # (m,)
     covariance: Covariance
-    operator: Operator
-    perturbations: Readable | None = None  # (m, the rank's members); by default drawn from the covariance
+    operator: Operator  # if dealt, Given predictions of all members
+    perturbations: Readable | None = None  # shaped as the predictions; by default drawn from the covariance
+    dealt: bool = False

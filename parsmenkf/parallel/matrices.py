@@ -17,7 +17,13 @@ Round = Sequence[Rows]  # one entry a rank
 Cut = Callable[[int], int]  # moves a cut between rows up to the next place where one is allowed
 
 SLAB_VALUES = 2**18
+MESSAGE_VALUES = 2**12  # slabs grow with the ranks where their messages would be shorter than this
 NO_ROWS = slice(0, 0)
+
+
+def batch_rows(team: Team, width: int) -> int:
+    """Return how many rows of observations a rank works on, or deals to the others, at a time."""
+    return max(max(SLAB_VALUES // 2, MESSAGE_VALUES * team.size) // width, 1)
 
 
 class DistributedEnsemble(ABC):
@@ -45,7 +51,7 @@ class DistributedEnsemble(ABC):
 
     @abstractmethod
     def slab_rows(self, values: int) -> int:
-        """Return the rows in a slab, such that no rank handles more than about `values` numbers a round."""
+        """Return the rows in a slab, such that a rank handles about `values` numbers a round."""
 
     @abstractmethod
     def rounds(self, rows: int, cut: Cut | None = None) -> list[list[slice]]:
@@ -84,7 +90,8 @@ class ByMember(DistributedEnsemble):
         return ByMember(self.team, local, self.members)
 
     def slab_rows(self, values: int) -> int:
-        return max(values // (self.team.size * max(self.members.counts)), 1)
+        message = max(values // self.team.size, MESSAGE_VALUES * (self.team.size > 1))
+        return max(message // max(self.members.counts), 1)
 
     def rounds(self, rows: int, cut: Cut | None = None) -> list[list[slice]]:
         slabs = _slabs(self.n_rows, rows, cut)
@@ -121,6 +128,18 @@ class ByMember(DistributedEnsemble):
     def by_member(self) -> "ByMember":
         return self
 
+    def by_row(self, rows: Blocks, out: Array | None = None) -> "ByRow":
+        """Return the matrix split by rows. Collective."""
+        if self.team.size == 1 and out is None:
+            return ByRow(self.team, self.local, rows)
+        local = np.empty((rows.counts[self.team.rank], self.n_members)) if out is None else out
+        for part in pieces(max(rows.counts), self.slab_rows(SLAB_VALUES)):
+            ends = [
+                (min(b.start + part.start, b.stop), min(b.start + part.stop, b.stop)) for b in rows.slices
+            ]
+            local[part] = self.fetch([slice(*pair) for pair in ends])
+        return ByRow(self.team, local, rows)
+
     def sum_over_members(self, partial: Array) -> Array:
         return self.team.reduce(partial)
 
@@ -137,7 +156,7 @@ class ByRow(DistributedEnsemble):
         self.first_row = rows.starts[team.rank]
 
     def like(self, local: Readable) -> "ByRow":
-        return ByRow(self.team, local, Blocks(self.team.allgather(local.shape[0])))
+        return ByRow(self.team, local, self.team.blocks(local.shape[0]))
 
     def slab_rows(self, values: int) -> int:
         return max(values // self.n_members, 1)
@@ -155,6 +174,8 @@ class ByRow(DistributedEnsemble):
 
     def by_member(self) -> ByMember:
         members = Blocks.even(self.n_members, self.team.size)
+        if self.team.size == 1:
+            return ByMember(self.team, self.local, members)
         result = ByMember(self.team, np.empty((self.n_rows, members.counts[self.team.rank])), members)
         result.put(self.rows.slices, self.fetch([slice(0, rows) for rows in self.rows.counts]))
         return result

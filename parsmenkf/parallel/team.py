@@ -1,5 +1,6 @@
 """The ranks that work together. A process alone is a team of one, and needs no MPI library."""
 
+import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -56,7 +57,7 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.rank == 0
-        self.bytes_sent = 0  # payload that this rank's arrays put on other ranks
+        self.bytes_sent = 0  # payload that this rank's messages put on other ranks
         crowding = ranks_per_core() if self.size > 1 else 0
         self._nap = _NAP_PER_RANK * crowding if crowding > 1 else 0
 
@@ -83,15 +84,45 @@ class Team:
         """Return every rank's small Python object, in rank order."""
         if self.size == 1:
             return [item]
-        self._meet()
-        return self.comm.allgather(item)
+        own = np.frombuffer(pickle.dumps(item), np.uint8)
+        blocks = self.blocks(len(own))
+        joined = self.join(own, blocks)
+        return [pickle.loads(joined[block].data) for block in blocks.slices]  # noqa: S301  (from our ranks)
 
     def broadcast(self, item: T | None, root: int = 0) -> T:
-        """Return the root's small Python object."""
-        if self.size > 1:
-            self._meet()
-            item = self.comm.bcast(item, root)
-        return item  # type: ignore[return-value]
+        """Return the root's Python object. Its contiguous arrays travel as they are, and are not pickled."""
+        if self.size == 1:
+            return item  # type: ignore[return-value]
+        buffers: list[pickle.PickleBuffer] = []
+        head = b""
+
+        def in_band(buffer: pickle.PickleBuffer) -> bool:
+            if not (short := buffer.raw().nbytes < 2**12):
+                buffers.append(buffer)
+            return short
+
+        if self.rank == root:
+            body = pickle.dumps(item, 5, buffer_callback=in_band)
+            head = pickle.dumps((body, [buffer.raw().nbytes for buffer in buffers]))
+            self.bytes_sent += len(head) * (self.size - 1)
+        self._meet()
+        body, sizes = pickle.loads(self.comm.bcast(head, root))  # noqa: S301  (from our root)
+        arrays = [np.asarray(buffer.raw()) for buffer in buffers] or [np.empty(n, np.uint8) for n in sizes]
+        self.start_broadcasts(arrays, [root] * len(arrays)).wait()
+        return item if self.rank == root else pickle.loads(body, buffers=arrays)  # type: ignore  # noqa: S301
+
+    def blocks(self, count: int) -> Blocks:
+        """Return every rank's count."""
+        return self.announce([count] * self.size)
+
+    def announce(self, counts: Sequence[int]) -> Blocks:
+        """Tell rank p counts[p], and return what each rank told this one."""
+        if self.size == 1:
+            return Blocks(counts)
+        told, heard = np.array(counts, np.int64), np.empty(self.size, np.int64)
+        self.bytes_sent += told.itemsize * (self.size - 1)
+        self._pending([self.comm.Ialltoall([told, 1], [heard, 1])]).wait()
+        return Blocks(heard.tolist())
 
     def start_broadcast(self, array: AnyArray, root: int) -> Pending:
         """Begin to copy the root's contiguous array into the others'."""
@@ -128,27 +159,50 @@ class Team:
 
         A rank's own entries are left alone, so that the caller can do without that copy.
         """
-        requests = []
-        for shift in range(1, self.size):
-            source = (self.rank - shift) % self.size
-            requests += [self.comm.Irecv(part, source) for part in _parts(receives[source])]
-        for shift in range(1, self.size):
-            target = (self.rank + shift) % self.size
-            packed = np.require(sends[target], requirements=("C", "A"))
-            self.bytes_sent += packed.nbytes
-            requests += [self.comm.Isend(part, target) for part in _parts(packed)]
-        self._pending(requests).wait()
+        if self.size == 1:
+            return
+        # One packed all-to-all carries the messages. Only those so long that packing would cost memory, or
+        # overflow a displacement, travel on their own.
+        longest, requests = min(_LONG_BYTES, 8 * MESSAGE_LIMIT // self.size), []
+        outgoing: dict[int, AnyArray] = {}
+        incoming: dict[int, AnyArray] = {}
+        for rank, (send, receive) in enumerate(zip(sends, receives, strict=True)):
+            if rank == self.rank:
+                continue
+            self.bytes_sent += send.nbytes
+            if receive.nbytes > longest:
+                requests += [self.comm.Irecv(part, rank) for part in _parts(receive)]
+            elif receive.size:
+                incoming[rank] = _bytes(receive)
+            if send.nbytes > longest:
+                requests += [
+                    self.comm.Isend(part, rank) for part in _parts(np.require(send, None, ("C", "A")))
+                ]
+            elif send.size:
+                outgoing[rank] = _bytes(np.ascontiguousarray(send))
+        packed, landed = self._packed(outgoing, fill=True), self._packed(incoming, fill=False)
+        self._pending([*requests, self.comm.Ialltoallv(packed, landed)]).wait()
+        if len(incoming) > 1:
+            for rank, part in incoming.items():
+                part[:] = landed[0][landed[1][1][rank] :][: len(part)]
 
-    def deliver(self, sends: Sequence[AnyArray]) -> AnyArray:
-        """All-to-all of rows in numbers that only the senders know. Return those received, in rank order."""
-        counts = np.array([[len(rows)] for rows in sends])
-        coming = counts.copy()
-        self.exchange(list(counts), list(coming))
-        return self._collect(sends, Blocks(coming[:, 0]))
+    def deliver(self, sends: Sequence[AnyArray], coming: Blocks | None = None) -> AnyArray:
+        """All-to-all of rows. Return those received, in rank order. `coming` is from `announce`, if known."""
+        return self._collect(sends, coming or self.announce([len(rows) for rows in sends]))
 
     def join(self, rows: AnyArray, blocks: Blocks) -> AnyArray:
         """Return all ranks' rows on every rank. `blocks` tells how many each has."""
-        return self._collect([rows] * self.size, blocks)
+        result = np.empty((blocks.total, *rows.shape[1:]), rows.dtype)
+        result[blocks[self.rank]] = rows
+        if result.nbytes > 8 * MESSAGE_LIMIT:
+            self.start_broadcasts([result[block] for block in blocks.slices], [*range(self.size)]).wait()
+        elif self.size > 1 and result.size:
+            from mpi4py import MPI
+
+            self.bytes_sent += rows.nbytes * (self.size - 1)
+            sizes = [count * (result.nbytes // blocks.total) for count in blocks.counts]
+            self._pending([self.comm.Iallgatherv(MPI.IN_PLACE, [_bytes(result), sizes])]).wait()
+        return result
 
     def redistribute(
         self, rows: AnyArray, held: Blocks, wanted: Blocks, out: AnyArray | None = None
@@ -163,12 +217,13 @@ class Team:
         step = 1
         while step < self.size:
             sends, receives = [array[:0]] * self.size, [array[:0]] * self.size
+            merges = self.rank % (2 * step) == 0 and self.rank + step < self.size
             if self.rank % (2 * step) == step:
                 sends[self.rank - step] = array
-                self.exchange(sends, receives)
-            elif self.rank % (2 * step) == 0 and self.rank + step < self.size:
+            elif merges:
                 receives[self.rank + step] = np.empty_like(array)
-                self.exchange(sends, receives)
+            self.exchange(sends, receives)
+            if merges:
                 array = combine(array, receives[self.rank + step])
             step *= 2
         self.start_broadcast(array, 0).wait()
@@ -214,6 +269,15 @@ class Team:
         self.exchange(sends, [result[block] for block in blocks.slices])
         return result
 
+    def _packed(self, parts: dict[int, AnyArray], fill: bool) -> list[Any]:
+        """Return a buffer for some ranks' bytes, with its counts and displacements. A lone part is one."""
+        blocks = Blocks(len(parts.get(rank, ())) for rank in range(self.size))
+        if len(parts) == 1:
+            (buffer,) = parts.values()
+        else:
+            buffer = np.concatenate([*parts.values()]) if fill and parts else np.empty(blocks.total, np.uint8)
+        return [buffer, (blocks.counts, blocks.starts[:-1])]
+
     def _meet(self) -> None:
         """Wait asleep for the others before a blocking call, which would spin."""
         if self._nap:
@@ -221,6 +285,10 @@ class Team:
 
     def _pending(self, requests: list[Any]) -> Pending:
         return Pending(requests, self._nap)
+
+
+def _bytes(array: AnyArray) -> AnyArray:
+    return array.reshape(-1, copy=False).view(np.uint8)
 
 
 def _parts(array: AnyArray) -> list[AnyArray]:

@@ -4,20 +4,17 @@ from dataclasses import dataclass
 
 from parsmenkf.errors import InputError
 from parsmenkf.settings import values
+from parsmenkf.settings.filters import FILTER_HELP, FILTERS, Filter, filter_name, find_filter
 from parsmenkf.settings.option import option, options_of
 
-GLOBAL_FILTERS = ("enkf", "denkf", "etkf")
-LOCAL_FILTERS = {"lenkf": "enkf", "ldenkf": "denkf", "letkf": "etkf"}  # each with its global form
-SERIAL_FILTERS = ("enkf-serial", "eakf")
-STOCHASTIC_FILTERS = ("enkf", "enkf-partial", "enkf-serial", "lenkf")
-FILTERS = (*GLOBAL_FILTERS, *LOCAL_FILTERS, "enkf-partial", *SERIAL_FILTERS)
+GLOBAL_FILTERS = tuple(name for name, declared in FILTERS.items() if not declared.takes_radius)
 SOLVERS = ("sherman-morrison", "cholesky", "svd")
 TAPERS = ("gaspari-cohn", "box", "exponential")
 
 
 @dataclass(frozen=True)
 class Method:
-    filter: str = option("enkf", values.choice(*FILTERS), "NAME", f"The filter: {', '.join(FILTERS)}.")
+    filter: str = option("enkf", filter_name, "NAME", FILTER_HELP)
     solver: str = option(
         "sherman-morrison",
         values.choice(*SOLVERS),
@@ -61,11 +58,16 @@ class Method:
         self._refuse_idle_settings()
 
     @property
+    def algorithm(self) -> Filter:
+        return find_filter(self.filter)
+
+    @property
     def stochastic(self) -> bool:
-        return self.filter in STOCHASTIC_FILTERS
+        return self.algorithm.stochastic
 
     def _refuse_idle_settings(self) -> None:
-        if self.filter in LOCAL_FILTERS or self.filter in SERIAL_FILTERS:
+        layouts = self.algorithm.layouts
+        if not layouts:
             for name in ("solver", "layout", "pivot"):
                 if getattr(self, name) != getattr(Method, name):
                     raise InputError(
@@ -77,11 +79,11 @@ class Method:
                 f"{'pivot' if self.pivot else 'layout'} does nothing for the solver {self.solver}. "
                 "Leave it out, or use the solver sherman-morrison."
             )
-        if self.filter == "enkf-partial" and self.layout == "rows":
+        if layouts and self.layout not in layouts:
             raise InputError(
-                "enkf-partial needs Z itself, which the rows layout never forms. Use the columns layout."
+                f"{self.filter} needs Z itself, which the rows layout never forms. Use the columns layout."
             )
-        if self.draws == "ensemble" and (self.filter, self.layout) != ("enkf", "rows"):
+        if self.draws == "ensemble" and not (self.stochastic and self.layout == "rows"):
             raise InputError(
                 "draws 'ensemble' works only with the filter enkf and the layout rows. "
                 "Choose both, or leave draws out."
@@ -91,12 +93,12 @@ class Method:
 
     def check_localization(self, localized: bool, name: str) -> None:
         """Refuse a localization that is missing or idle. `name` is what the caller calls it."""
-        if localized and self.filter in GLOBAL_FILTERS:
+        if localized and not self.algorithm.takes_radius:
             raise InputError(
                 f"{name} does nothing for the global filter {self.filter}. "
-                f"Use the filter l{self.filter}, or leave {name} out."
+                f"Use the filter {self.algorithm.local_form}, or leave {name} out."
             )
-        if not localized and self.filter not in (*GLOBAL_FILTERS, "eakf"):
+        if not localized and self.algorithm.needs_radius:
             raise InputError(f"The filter {self.filter} needs {name}. Give it, or choose a global filter.")
         if not localized and self.inflate_everywhere:
             raise InputError(f"inflate_everywhere does nothing without {name}. Leave it out.")

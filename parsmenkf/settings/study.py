@@ -6,8 +6,8 @@ from typing import Any
 
 from parsmenkf.errors import InputError
 from parsmenkf.settings import values
+from parsmenkf.settings.filters import FILTER_HELP, filter_name, find_filter
 from parsmenkf.settings.job import Settings
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
 from parsmenkf.settings.option import flag, option, options_of
 from parsmenkf.settings.presets import PRESETS
 
@@ -81,7 +81,7 @@ class Study:
         None, values.choice(*PRESETS), "PRESET", "Time this whole twin experiment, and not one analysis."
     )
     cycles: int | None = _option(None, values.integer(1), "N", f"A twin's cycles. Default: {_TWIN_CYCLES}.")
-    filter: str = _option("enkf", values.choice(*FILTERS), "NAME", f"The filter: {', '.join(FILTERS)}.")
+    filter: str = _option("enkf", filter_name, "NAME", FILTER_HELP)
     radius: float | None = _option(None, values.number(above=0), "R", "Localization, in grid cells.")
     draws: str = _option(
         "observations",
@@ -110,7 +110,7 @@ class Study:
             _refuse(flags, {"state", "observations"}, "with --twin, whose preset sets it")
         else:
             _refuse(flags, {"cycles"}, "without --twin")
-        layouts = ("columns", "rows") if flags.get("filter", "enkf") in GLOBAL_FILTERS else ("columns",)
+        layouts = find_filter(flags.get("filter", cls.filter)).layouts or ("columns",)
         defaults: dict[str, Any] = {"cycles": _TWIN_CYCLES} if "twin" in flags else dict(_SIZES)
         defaults |= {"layout": ("rows",) if flags.get("draws") == "ensemble" else layouts, "timeout": 1800.0}
         study = cls(**(defaults | flags))

@@ -1,6 +1,8 @@
 """Where the state values and the observations are, for the filters that localize."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -8,37 +10,90 @@ from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.kernels.tapers import Taper
 
 
-@dataclass(frozen=True)
-class ColumnSet:
-    """Locations that each hold the same number of state values, such as the columns of one grid.
+class LocatedColumns(Protocol):
+    """State columns of one shape, such as a grid's. Their rising order is the one that a file reads fastest.
 
-    Value k of location p is state row starts[p] + offsets[k, p]. Offsets that are the same at every
-    location can be a broadcast view, which takes no memory.
+    The values of one layer of one column share a location, and so their weights. In the two collective
+    look-ups each rank asks for its own bounded batch of columns, which may be empty.
     """
 
-    coords: Array  # (locations, dims); on the sphere (lon, lat) in degrees
-    starts: Indices  # (locations,)
-    offsets: Indices  # (values, locations)
-    levels: Array | None = None  # (locations,), for a vertical radius; NaN is within reach of every level
+    @property
+    def count(self) -> int: ...
 
-    def rows(self, locations: Indices) -> Indices:
-        """Return the state rows at some locations, shaped (values, locations)."""
-        return self.offsets[:, locations] + self.starts[locations]
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(values, layers) of a column. There are several layers only with a vertical radius."""
+
+    def rows(self, columns: Indices) -> Indices:
+        """Return the state rows, (values, layers, columns). Any rank may ask for any columns."""
+
+    def coords(self, columns: Indices) -> Array:
+        """Return (columns, dims), on the sphere (lon, lat) in degrees. Collective."""
+
+    def levels(self, columns: Indices) -> Array | None:
+        """Return (layers, columns), with NaN for one in reach of every level. Collective.
+
+        It is asked only with a vertical radius, once for each column, and before any slab is written.
+        """
+
+
+@dataclass(frozen=True)
+class ColumnSet:
+    """Columns of one layer, held in arrays. Value k of column p is state row starts[p] + offsets[k, p]."""
+
+    positions: Array  # (columns, dims)
+    starts: Indices  # (columns,)
+    offsets: Indices  # (values, columns); a broadcast view takes no memory
+    heights: Array | None = None  # (columns,), the levels
+
+    @property
+    def count(self) -> int:
+        return len(self.starts)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.offsets), 1
+
+    def rows(self, columns: Indices) -> Indices:
+        return (self.offsets[:, columns] + self.starts[columns])[:, None]
+
+    def coords(self, columns: Indices) -> Array:
+        return self.positions[columns]
+
+    def levels(self, columns: Indices) -> Array | None:
+        return None if self.heights is None else self.heights[None, columns]
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """A state row is in one patch, or unlocated, or in neither and then left alone."""
+    """A state row is in one set of columns, or unlocated, or in neither and then left alone."""
 
-    reach: Taper
-    patches: list[ColumnSet]
-    obs_coords: Array  # (observations, dims)
-    obs_levels: Array | None = None  # as ColumnSet.levels
+    taper: Taper
+    sets: Sequence[LocatedColumns]
+    obs_coords: Array  # (observations, dims), for the same rows as Observations.values
+    obs_levels: Array | None = None  # (observations,); NaN is in reach of every level
     unlocated: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # updated without localization
 
 
-def patches_of(coords: Array, levels: Array | None, rows: Indices) -> list[ColumnSet]:
-    """Find the state rows that share a location, in any order. Each count of sharers gives one patch."""
+def geometry_at(
+    taper: Taper,
+    coords: Array,
+    obs_coords: Array,
+    levels: Array | None = None,
+    obs_levels: Array | None = None,
+    unlocated: Indices | None = None,
+) -> Geometry:
+    """Make the geometry of a state that has a position, and perhaps a level, for each of its rows."""
+    rows = np.arange(len(coords))
+    if unlocated is None or not len(unlocated):
+        return Geometry(taper, _column_sets(coords, levels, rows), obs_coords, obs_levels)
+    rows = np.delete(rows, unlocated)
+    sets = _column_sets(coords[rows], None if levels is None else levels[rows], rows)
+    return Geometry(taper, sets, obs_coords, obs_levels, unlocated)
+
+
+def _column_sets(coords: Array, levels: Array | None, rows: Indices) -> list[ColumnSet]:
+    """Find the state rows that share a location, in any order. Each count of sharers gives one set."""
     if not len(rows):
         return []
     keys = coords if levels is None else np.column_stack([coords, np.nan_to_num(levels, nan=np.inf)])
@@ -50,14 +105,14 @@ def patches_of(coords: Array, levels: Array | None, rows: Indices) -> list[Colum
     members = np.repeat(runs[order] - begins, sizes) + np.arange(len(keys))
     firsts = begins[_run_starts(keys[runs[order]])]
     counts = np.diff(firsts, append=len(keys))
-    patches = []
+    sets = []
     for size in np.unique(counts):
         chosen = firsts[counts == size]
         chosen = chosen[np.argsort(members[chosen])]  # keep the caller's order, which is that of memory
         leaders, offsets = members[chosen], rows[members[chosen + np.arange(size)[:, None]]]
         found = None if levels is None else levels[leaders]
-        patches.append(ColumnSet(coords[leaders], np.zeros(len(chosen), np.intp), offsets, found))
-    return patches
+        sets.append(ColumnSet(coords[leaders], np.zeros(len(chosen), np.intp), offsets, found))
+    return sets
 
 
 def _run_starts(keys: Array) -> Indices:

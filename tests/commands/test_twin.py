@@ -166,8 +166,8 @@ def test_that_a_radius_counts_grid_cells_and_wraps_around_the_ring_only():
     ring = grid_geometry(Lorenz96(40), np.array([39]), settings)
     basin = grid_geometry(QuasiGeostrophic(33), np.array([2 * 31 + 5]), settings)
 
-    assert (ring.reach.period, ring.obs_coords.tolist()) == ((40,), [[39]])
-    assert (basin.reach.period, basin.obs_coords.tolist()) == (None, [[2, 5]])
+    assert (ring.taper.period, ring.obs_coords.tolist()) == ((40,), [[39]])
+    assert (basin.taper.period, basin.obs_coords.tolist()) == (None, [[2, 5]])
 
 
 def test_that_a_diverging_filter_is_warned_of_once(tmp_path):

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from parsmenkf import Localization, RunError, analyze
-from parsmenkf.filters import domains as territory
+from parsmenkf.filters import domains
 from parsmenkf.kernels.tapers import Taper
+from parsmenkf.parallel import matrices
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS, STOCHASTIC_FILTERS
-from parsmenkf.state.geometry import Geometry, patches_of
+from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
+from parsmenkf.state.geometry import geometry_at
 from tests.support.reference import (
     any_filter,
     assert_close,
@@ -55,7 +56,7 @@ def check(
             where = {**where, "unlocated": np.flatnonzero(np.isin(np.arange(n), where["unlocated"])[rows])}
     if name not in GLOBAL_FILTERS:
         options["localization"] = Localization(state_at[rows], obs_at[obs], radius, **where)
-    if name in STOCHASTIC_FILTERS:
+    if name in ("enkf", "enkf-partial", "enkf-serial", "lenkf"):
         options["perturbations"] = noise[obs, own]
     arguments = x[rows, own], values[obs], variances[obs]
     result = analyze(
@@ -129,7 +130,9 @@ def test_that_a_vertical_radius_tapers_levels_and_spares_values_without_one(comm
 
 @pytest.mark.parametrize("name", ["letkf", "enkf-serial"])
 def test_that_many_small_slabs_give_the_same_analysis(comm, name, monkeypatch):
-    monkeypatch.setattr(territory, "SLAB_VALUES", 30)
+    monkeypatch.setattr(domains, "SLAB_VALUES", 30)
+    monkeypatch.setattr(matrices, "SLAB_VALUES", 30)
+    monkeypatch.setattr(matrices, "MESSAGE_VALUES", 1)
     check(comm, name, *SPACES["plane"][:3])
 
 
@@ -185,12 +188,14 @@ def test_that_a_partial_blow_up_stops_every_rank_and_recommends_lenkf(comm):
 
 def test_that_ranks_share_clustered_work_and_hold_only_nearby_observations(team):
     at, obs_at = np.arange(8000.0)[:, None], np.linspace(0, 1500, 3000)[:, None]
-    geometry = Geometry(Taper(10.0), patches_of(at, None, np.arange(8000)), obs_at)
+    held = np.arange(3000)[Blocks.even(3000, team.size)[team.rank]]
+    geometry = geometry_at(Taper(10.0), at, obs_at[held])
     members = Blocks.even(4, team.size)
     state = ByMember(team, np.zeros((8000, members.counts[team.rank])), members)
-    land = territory.LocalDomains(state, geometry, np.ones(3000, bool), lambda nearby, _: 1 + nearby)
-    own = np.concatenate([step.round_[team.rank] for step in land.steps(None, None)])
+    land = domains.LocalDomains(state, geometry, lambda nearby, _: 1 + nearby)
+    own = np.concatenate([np.arange(8000)[step.round_[team.rank]] for step in land.steps(None, None)])
     assert sorted(np.concatenate(team.allgather(own))) == list(range(8000))
     near = distances(at[own], obs_at) <= 10
     assert near.sum() <= 1.35 * sum(team.allgather(near.sum())) / team.size
-    assert land.halo.tolist() == np.flatnonzero(near.any(axis=0)).tolist()
+    halo = land.halo.share(held >= 0, held[:, None] * 1.0)[1]
+    assert halo.ravel().tolist() == np.flatnonzero(near.any(axis=0)).tolist()

@@ -3,6 +3,7 @@ import pytest
 
 from parsmenkf import analyze
 from parsmenkf.observations import space
+from parsmenkf.parallel import matrices
 from tests.support.exact import exact_increment
 from tests.support.reference import assert_close, share
 
@@ -15,6 +16,8 @@ def test_that_rows_and_columns_agree_even_with_a_few_very_precise_observations(
     comm, name, m, precise, by, monkeypatch
 ):
     monkeypatch.setattr(space, "SLAB_VALUES", 2**13)
+    monkeypatch.setattr(matrices, "SLAB_VALUES", 2**13)
+    monkeypatch.setattr(matrices, "MESSAGE_VALUES", 1)
     rng, size = np.random.default_rng(4), 12
     x, predicted, values = (
         rng.normal(size=(30, size)),

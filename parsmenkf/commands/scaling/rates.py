@@ -38,11 +38,9 @@ def measure_rates(team: Team, members: int) -> Rates:
 
 
 def _one_way(team: Team, length: int, trips: int) -> float:
-    """Return, on the first rank, the seconds that a message takes to or from the last."""
-    if team.rank not in (0, team.size - 1):
-        return 0.0
-    other, message, nothing = team.size - 1 - team.rank, np.ones(length), np.empty(0)
-    full = [message if rank == other else nothing for rank in range(team.size)]
+    """Return, on the first rank, the seconds of an exchange with one message, to or from the last."""
+    other = {0: team.size - 1, team.size - 1: 0}.get(team.rank)
+    full, nothing = [np.ones(length * (rank == other)) for rank in range(team.size)], np.empty(0)
     turns = [(full, [nothing] * team.size), ([nothing] * team.size, full)][:: 1 if team.is_root else -1]
 
     def talk() -> None:

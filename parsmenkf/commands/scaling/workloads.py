@@ -23,7 +23,7 @@ from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.study import Study
-from parsmenkf.state.geometry import ColumnSet, Geometry
+from parsmenkf.state.geometry import Geometry, geometry_at
 
 PHASES = ("forecast", "observe", "solve", "apply")
 
@@ -114,9 +114,7 @@ def _finish(team: Team, start: tuple[float, int], phases: dict[str, float]) -> T
 
 def _square(size: int, observed: Indices, radius: float) -> Geometry:
     cells = np.column_stack(np.divmod(np.arange(float(size)), math.isqrt(size)))
-    return Geometry(
-        Taper(radius), [ColumnSet(cells, np.arange(size), np.zeros((1, size), np.intp))], cells[observed]
-    )
+    return geometry_at(Taper(radius), cells, cells[observed])
 
 
 def _check_memory(team: Team, settings: Settings, sizes: Sizes) -> None:

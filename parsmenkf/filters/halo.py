@@ -1,0 +1,86 @@
+"""A rank's halo: the observations that may reach its columns, sent once by the ranks that hold them."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
+from parsmenkf.kernels.neighbours import Tree, build_tree, survey
+from parsmenkf.parallel.matrices import batch_rows
+from parsmenkf.parallel.team import Team
+from parsmenkf.state.geometry import Geometry
+
+Piece = tuple[slice, Mask, Sequence[Array]]  # some own observations, which of them are used, and their rows
+
+
+class OwnObservations:
+    """The positions of this rank's block of the observations."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.points = geometry.taper.embed(geometry.obs_coords, geometry.obs_levels)
+        self.taper = geometry.taper.packed
+
+    @cached_property
+    def tree(self) -> Tree:
+        return build_tree(self.points, np.arange(len(self.points)), self.taper)
+
+    def count_near(self, points: Array) -> Indices:
+        boxes = np.hstack([points, np.zeros_like(points)])
+        return survey(self.tree, boxes, np.zeros(len(self.points), bool))
+
+    def rows_near(self, boxes: Array) -> Indices:
+        marks = np.zeros(len(self.points), bool)
+        survey(self.tree, boxes, marks)
+        return np.sort(self.tree.labels[marks])
+
+
+class Halo:
+    """Making one is collective. `boxes` enclose this rank's columns. The rows keep their global order."""
+
+    def __init__(self, team: Team, own: OwnObservations, boxes: Array) -> None:
+        self.team, self.points, self.taper = team, own.points, own.taper
+        self.routes: list[Indices] = []  # the own observations that each rank needs
+        if team.size > 1:
+            published = team.blocks(len(boxes))
+            boxes = team.join(boxes, published)
+            self.routes = [own.rows_near(boxes[part]) for part in published.slices]
+        self.sources = team.announce([len(route) for route in self.routes] or [len(own.points)])
+
+    def receive(self, own: Iterable[Piece], widths: Sequence[int]) -> tuple[Tree, list[Array]]:
+        """Return a tree of the halo's used observations, whose labels are rows of the halo's matrices.
+
+        Collective. Every rank gives as many pieces, in rising order.
+        """
+        team, size = self.team, self.sources.total
+        matrices, used = [np.empty((size, width)) for width in widths], np.empty(size, bool)
+        points = self.points if team.size == 1 else np.empty((size, 4))
+        filled = np.array(self.sources.starts[:-1])
+        for rows, flags, parts in own:
+            places: slice | Indices = rows
+            if team.size > 1:
+                table = np.column_stack([flags, self.points[rows], *parts])
+                chosen = [route[slice(*route.searchsorted([rows.start, rows.stop]))] for route in self.routes]
+                coming = team.announce([len(some) for some in chosen])
+                table = team.deliver([table[some - rows.start] for some in chosen], coming)
+                places = np.repeat(filled - coming.starts[:-1], coming.counts) + np.arange(coming.total)
+                filled += coming.counts
+                flags, points[places] = table[:, 0] > 0, table[:, 1:5]
+                parts = np.split(table[:, 5:], np.cumsum(widths[:-1], dtype=int), axis=1)
+            used[places] = flags
+            for matrix, part in zip(matrices, parts, strict=True):
+                matrix[places] = part
+        return tree_of_used(points, used, self.taper), matrices
+
+    def share(self, used: Mask, matrix: Array) -> tuple[Tree, Array]:
+        """As `receive`, for one matrix of all own observations."""
+        if self.team.size == 1:
+            return tree_of_used(self.points, used, self.taper), matrix
+        longest, width = max(self.team.blocks(len(matrix)).counts), matrix.shape[1]
+        parts = pieces(longest, batch_rows(self.team, width))
+        tree, (halo,) = self.receive(((rows, used[rows], [matrix[rows]]) for rows in parts), [width])
+        return tree, halo
+
+
+def tree_of_used(points: Array, used: Mask, taper: Array) -> Tree:
+    return build_tree(points if used.all() else points[used], np.flatnonzero(used), taper)
