@@ -1,6 +1,7 @@
 """`cycle`: forecasts and analyses in turn, for an ensemble in arrays and a step function."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -84,7 +85,11 @@ def cycle(
         require_same(team, {"first_cycle": first_cycle, "record": rows})
         state = CycleState([], first_cycle - 1, options.pop("inflation_state", None) or {})
         usual = {"covariance": covariance, "operator": operator, **options}
-        arrays = _ArrayMembers(team, members, step, method, state, observations, usual)
+        with team.together():  # a late mistake would cost every cycle before it
+            if isinstance(observations, Sequence | np.ndarray):
+                deque(_checked(observations, first_cycle, usual, method, n_state), maxlen=0)
+        coming = _checked(observations, first_cycle, usual, method, n_state)
+        arrays = _ArrayMembers(team, members, step, method, state, usual, coming)
         recorded = []
         series: dict[str, list[float]] = {name: [] for name in _STATISTICS}
 
@@ -101,59 +106,40 @@ def cycle(
     return Cycling(members.columns, members.numbers, mean, spread, statistics, *outcome)
 
 
+@dataclass(eq=False)
 class _ArrayMembers(CycledEnsemble[Method]):
-    """The caller's columns, step function and items. `usual` are the arguments that all analyses share."""
-
-    def __init__(
-        self,
-        team: Team,
-        members: Members,
-        step: Callable[[Array, int, int], ArrayLike],
-        method: Method,
-        state: CycleState,
-        items: Iterable[Any],
-        usual: Mapping[str, Any],
-    ) -> None:
-        self._team, self._members, self._step, self._usual = team, members, step, usual
-        self.method, self.state = method, state
-        self._arguments: dict[str, Any] | None = None  # of the cycle under way
-        checker = _Checker(method, len(members.columns))
-        self._coming = (
-            checker.checked(_arguments(item, usual, n), n) for n, item in enumerate(items, state.cycle + 1)
-        )
-        with team.together():  # a late mistake would cost every cycle before it
-            for number, item in enumerate(
-                items if isinstance(items, Sequence | np.ndarray) else (), state.cycle + 1
-            ):
-                checker.checked(_arguments(item, usual, number), number)
+    team: Team
+    members: Members
+    step: Callable[[Array, int, int], ArrayLike]
+    method: Method
+    state: CycleState
+    usual: Mapping[str, Any]  # the arguments that all analyses share
+    coming: Iterator[dict[str, Any]]  # each cycle's arguments
+    arguments: dict[str, Any] | None = None  # those of the cycle under way
 
     def take_item(self) -> bool:
         """Tell whether there is another cycle."""
-        with self._team.together():
-            self._arguments = next(self._coming, None)
-        found = (self._arguments is None, not self._arguments)
-        require_same(self._team, {f"Whether cycle {self.state.cycle + 1} has observations": found})
-        return self._arguments is not None
+        with self.team.together():
+            self.arguments = next(self.coming, None)
+        found = (self.arguments is None, not self.arguments)
+        require_same(self.team, {f"Whether cycle {self.state.cycle + 1} has observations": found})
+        return self.arguments is not None
 
     def forecast(self, cycle: int) -> None:
-        members = self._members
-        members.columns = members.apply(
-            lambda x, member: self._step(x, cycle, member), len(members.columns), cycle
-        )
+        rows = len(self.members.columns)
+        self.members.columns = self.members.apply(lambda x, member: self.step(x, cycle, member), rows, cycle)
 
     def has_observations(self, cycle: int) -> bool:
-        return bool(self._arguments)
+        return bool(self.arguments)
 
     def analyse(self, cycle: int, method: Method, inflation_state: dict[str, float] | None) -> CycleReport:
-        if self._arguments:
-            result = self._members.analyze(cycle, **self._arguments, inflation_state=inflation_state)
+        given = {**(self.arguments or self.usual), "inflation_state": inflation_state}
+        if self.arguments:
+            result = self.members.analyze(cycle, **given)
         else:
-            result = self._members.analyze_nothing(
-                cycle, method, **self._usual, inflation_state=inflation_state
-            )
-        return CycleReport(
-            {name: getattr(result, name) for name in _STATISTICS}, result.inflation_state, result.warnings
-        )
+            result = self.members.analyze_nothing(cycle, method, **given)
+        series = {name: getattr(result, name) for name in _STATISTICS}
+        return CycleReport(series, result.inflation_state, result.warnings)
 
 
 def _recorded_rows(record: Any, n_state: int) -> Indices:
@@ -187,26 +173,23 @@ def _arguments(item: Any, usual: Mapping[str, Any], number: int) -> dict[str, An
     return arguments if len(values) else {}
 
 
-class _Checker:
-    """Finds the usual mistakes before a forecast is spent. Every analysis checks its arguments in full."""
-
-    def __init__(self, method: Method, n_state: int) -> None:
-        self._method, self._n_state = method, n_state
-        self._sound: tuple[int, ...] = ()  # a full R is costly to check, so a run of like cycles shares one
-
-    def checked(self, arguments: dict[str, Any], number: int) -> dict[str, Any]:
-        if not arguments:
-            return arguments
-        n_obs, localization = len(arguments["values"]), arguments.get("localization")
-        kind = (n_obs, id(arguments["covariance"]), id(arguments["operator"]), id(localization))
-        if kind != self._sound:
+def _checked(
+    items: Iterable[Any], first: int, usual: Mapping[str, Any], method: Method, n_state: int
+) -> Iterator[dict[str, Any]]:
+    """Yield each cycle's arguments, and find the usual mistakes before a forecast is spent on them."""
+    sound = None  # a full R is costly to check, so a run of like cycles shares one check
+    for number, item in enumerate(items, first):
+        arguments = _arguments(item, usual, number)
+        n_obs, localization = len(arguments.get("values", ())), arguments.get("localization")
+        kind = (n_obs, *(id(arguments.get(name)) for name in _PER_CYCLE[1:]))
+        if arguments and kind != sound:
             try:
-                self._method.check_localization(localization is not None, "localization")
+                method.check_localization(localization is not None, "localization")
                 covariance_of(arguments["covariance"], n_obs)
-                operator_of(arguments["operator"], None, n_obs, self._n_state, 0)
+                operator_of(arguments["operator"], None, n_obs, n_state, 0)
                 if localization is not None:
-                    geometry_of(localization, self._n_state, n_obs)
+                    geometry_of(localization, n_state, n_obs)
             except InputError as error:
                 raise InputError(f"Cycle {number}: {error}") from None
-            self._sound = kind
-        return arguments
+            sound = kind
+        yield arguments
