@@ -1,7 +1,8 @@
 """The cells of one NetCDF variable as rows, with other variables matched to them by dimension name."""
 
 import math
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.observations.set import Labels, ObservationSet, join_column
+from parsmenkf.parallel.blocks import Blocks
 
 MOST_CELLS = 100_000_000
+_ALTITUDE = re.compile(r"alt|\w*altitude|height_above_mean_sea_level", re.IGNORECASE)
 
 
 def all_variables(group: Dataset) -> dict[str, Variable]:
@@ -45,22 +48,42 @@ def dimensions(variable: Variable, value: Variable) -> tuple[str, ...]:
     return own[:-1] if variable.dtype == np.dtype("S1") and own and own[-1] not in value.dimensions else own
 
 
+def _boxes(ranges: Sequence[range], start: int, stop: int) -> Iterator[tuple[range, ...]]:
+    """Yield the hyperslabs that hold the cells from `start` to `stop` of a grid, the last index fastest."""
+    inner = math.prod(map(len, ranges[1:]))
+    while start < stop:
+        row, at = divmod(start, inner)
+        if not at and (rows := (stop - start) // inner):
+            yield (ranges[0][row : row + rows], *ranges[1:]) if ranges else ()
+            start += rows * inner
+        else:
+            end = min(stop - row * inner, inner)
+            yield from ((ranges[0][row : row + 1], *box) for box in _boxes(ranges[1:], at, end))
+            start = row * inner + end
+
+
 class Cells:
+    """This rank's consecutive block of the cells."""
+
     def __init__(self, value: Variable, request: Request, thinned: Collection[str] = ()) -> None:
         """`thinned` names the dimensions along which only every so many cells are read."""
         self._value, self._request = value, request
-        self._steps = {name: request.source.thin if name in thinned else 1 for name in value.dimensions}
-        if len(self._steps) < value.ndim:
+        if len(set(value.dimensions)) < value.ndim:
             raise InputError(f"{netcdf.place(value)} uses a dimension twice, so its cells have no position.")
         netcdf.check_size(value)
-        self._ranges = [range(0, n, step) for n, step in zip(value.shape, self._steps.values(), strict=True)]
-        self.shape = tuple(map(len, self._ranges))
-        self.size = math.prod(self.shape)
-        if self.size > MOST_CELLS:
+        steps = [request.source.thin if name in thinned else 1 for name in value.dimensions]
+        ranges = [range(0, n, step) for n, step in zip(value.shape, steps, strict=True)]
+        total = math.prod(map(len, ranges))
+        if total > MOST_CELLS:
             raise InputError(
-                f"{netcdf.place(value)} gives {self.size:,} observations, and the limit is {MOST_CELLS:,}. "
+                f"{netcdf.place(value)} gives {total:,} observations, and the limit is {MOST_CELLS:,}. "
                 "Give a larger thin in the job file, or cut out your region first."
             )
+        own = Blocks.even(total, request.ranks.size).items(request.ranks.rank)
+        self.size, self._first = len(own), own.start
+        self._boxes = [
+            dict(zip(value.dimensions, box, strict=True)) for box in _boxes(ranges, own.start, own.stop)
+        ]
 
     def fits(self, variable: Variable) -> bool:
         sizes = dict(zip(self._value.dimensions, self._value.shape, strict=True))
@@ -69,37 +92,49 @@ class Cells:
             sizes.get(name, 1) == size for name, size in zip(own, variable.shape, strict=False)
         )
 
-    def _index(self, variable: Variable) -> tuple[Any, ...]:
+    def _read(self, variable: Variable, read: Callable[[tuple[Any, ...]], NDArray[Any]]) -> NDArray[Any]:
+        """Return an item for each cell, given a function that reads a hyperslab of the variable."""
         if not self.fits(variable):
             raise InputError(
                 f"{netcdf.place(variable)} lies on {variable.dimensions}, which do not fit "
                 f"{self._value.name}'s {self._value.dimensions}. Name a variable that shares them."
             )
-        return tuple(
-            slice(None, None, self._steps[n]) if n in self._steps else 0
-            for n in dimensions(variable, self._value)
-        )
-
-    def _spread(self, values: NDArray[Any], variable: Variable) -> NDArray[Any]:
-        own = [name for name in dimensions(variable, self._value) if name in self._steps]
-        ordered = np.transpose(values, [own.index(name) for name in self._steps if name in own])
-        shape = [size if name in own else 1 for name, size in zip(self._steps, self.shape, strict=True)]
-        return np.broadcast_to(ordered.reshape(shape), self.shape).flatten()
+        names, parts = dimensions(variable, self._value), []
+        for box in self._boxes:
+            values = read(
+                tuple(slice(box[n].start, box[n].stop, box[n].step) if n in box else 0 for n in names)
+            )
+            own = [name for name in names if name in box]
+            ordered = np.transpose(values, [own.index(name) for name in box if name in own])
+            shape = [len(box[name]) if name in own else 1 for name in box]
+            parts.append(np.broadcast_to(ordered.reshape(shape), tuple(map(len, box.values()))).flatten())
+        return np.asarray(join_column(parts or [np.empty(0)]))
 
     def numbers(self, variable: Variable) -> Array:
-        return self._spread(netcdf.read_values(variable, self._index(variable)), variable)
+        return self._read(variable, lambda index: netcdf.read_values(variable, index))
 
     def texts(self, variable: Variable) -> Labels:
         if netcdf.is_numeric(variable):
             distinct, codes = np.unique(self.numbers(variable), return_inverse=True)
             return Labels.of("" if math.isnan(n) else f"{n:.17g}" for n in distinct.tolist()).select(codes)
-        index, shape = self._index(variable), variable.shape[: len(dimensions(variable, self._value))]
-        if variable.dtype == np.dtype("S1") and len(shape) == variable.ndim:
-            distinct, codes = np.unique(netcdf.read_raw(variable).ravel(), return_inverse=True)
-            labels = Labels.of(mark.decode(errors="replace").strip() for mark in distinct).select(codes)
-        else:
-            labels = Labels.of(netcdf.read_texts(variable) if variable.size else [""] * math.prod(shape))
-        return Labels(self._spread(labels.codes.reshape(shape)[index], variable), labels.names).compact()
+        netcdf.check_size(variable)
+        seen: dict[str, int] = {}
+
+        def read(index: tuple[Any, ...]) -> NDArray[np.int32]:
+            raw = netcdf.read_raw(variable, index or ...)
+            if len(index) < variable.ndim:  # its last dimension counts the characters
+                width = raw.shape[-1]
+                raw = (
+                    np.ascontiguousarray(raw).view(f"S{width}")[..., 0]
+                    if width
+                    else np.full(raw.shape[:-1], "")
+                )
+            distinct = Labels.of(raw.ravel().tolist())
+            texts = (n.decode(errors="replace") if isinstance(n, bytes) else str(n) for n in distinct.names)
+            codes = [seen.setdefault(text.strip(" \0").strip(), len(seen)) for text in texts]
+            return np.array(codes, np.int32)[distinct.codes].reshape(raw.shape)
+
+        return Labels(self._read(variable, read).astype(np.int32), tuple(seen))
 
     def flags(self, variable: Variable) -> Labels | Array:
         return self.numbers(variable) if netcdf.is_numeric(variable) else self.texts(variable)
@@ -110,7 +145,11 @@ class Cells:
             source.refuse(("time_units",), self._request.path, "a file whose times are text")
             texts = self.texts(variable)
             return dates.read_dates(
-                texts, calendar, source.time_format, lambda row: f"{place}, cell {row + 1}"
+                texts,
+                calendar,
+                source.time_format,
+                lambda row: f"{place}, cell {self._first + row + 1}",
+                self._request.ranks,
             )
         source.refuse(("time_format",), self._request.path, "a file whose times are numbers")
         own = calendars.known(spelling := netcdf.text_attribute(variable, "calendar"))
@@ -118,10 +157,13 @@ class Cells:
             raise InputError(
                 f"{place} has the calendar {spelling!r}. {suggest(spelling, calendars.CALENDARS)}"
             )
-        counts = netcdf.read_values(variable, self._index(variable))
         units = source.time_units or netcdf.text_attribute(variable, "units")
-        times = dates.read_counts(counts.ravel(), units, own, calendar, place)
-        return self._spread(times.reshape(counts.shape), variable)
+
+        def read(index: tuple[Any, ...]) -> Array:
+            counts = netcdf.read_values(variable, index)
+            return dates.read_counts(counts.ravel(), units, own, calendar, place).reshape(counts.shape)
+
+        return self._read(variable, read)
 
     def durations(self, variable: Variable) -> Array:
         try:
@@ -134,16 +176,23 @@ class Cells:
         table = ObservationSet.blank(self.size, self._request.calendar)
         name = f"{self._value.group().path}/{self._value.name}".lstrip("/")
         table.origin = Labels.constant(f"{self._request.path}, variable {name}, cell", self.size)
-        if self.size and self.shape:
-            table.number = np.ravel_multi_index(np.ix_(*self._ranges), self._value.shape).ravel() + 1
+        if self.size and self._value.ndim:
+            cells = (np.ravel_multi_index(np.ix_(*box.values()), self._value.shape) for box in self._boxes)
+            table.number = join_column([numbers.ravel() + 1 for numbers in cells])
         reading = Reading(table)
         for role, variable in roles.items():
             if role == "time":
                 reading.set_numbers(role, self.times(variable))
+                self._request.ranks.meet()
             elif role not in TEXT_ROLES:
                 reading.set_numbers(role, self.numbers(variable), netcdf.text_attribute(variable, "units"))
         if "level" in roles:
-            table.level_kind = Labels.constant(conventions.vertical_kind(roles["level"]), self.size)
-        for role in roles.keys() & set(TEXT_ROLES) - {"status"}:
+            kind = conventions.vertical_kind(level := roles["level"])
+            if kind == "height" and re.fullmatch(
+                _ALTITUDE, netcdf.text_attribute(level, "standard_name") or level.name
+            ):
+                kind = "altitude"
+            table.level_kind = Labels.constant(kind, self.size)
+        for role in sorted(roles.keys() & set(TEXT_ROLES) - {"status"}):
             setattr(table, role, self.texts(roles[role]))
         return reading

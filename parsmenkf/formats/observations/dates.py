@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -10,6 +11,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.observations import calendars
 from parsmenkf.formats.observations.calendars import DAY, NO_DATE, Date
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell
+from parsmenkf.formats.observations.reading import FileTeam
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.set import Labels
 
@@ -81,12 +83,11 @@ def _match(text: str) -> re.Match[str]:
 class _Reader:
     """Reads the dates of one column, which share an order of day and month."""
 
-    def __init__(self, texts: Sequence[str], calendar: str, time_format: str | None) -> None:
-        self._texts, self._calendar, self._format = texts, calendar, time_format
+    def __init__(self, orders: set[bool], calendar: str, time_format: str | None) -> None:
+        self._orders, self._calendar, self._format = orders, calendar, time_format
         self._midnights: dict[Date, float] = {}
         self._iso_midnights: dict[str, float] = {}
         self._clocks: dict[str, float] = {}
-        self._orders: set[bool] | None = None
 
     def read(self, text: str) -> float:
         # Most times share their date with one row and their clock with another.
@@ -138,9 +139,6 @@ class _Reader:
         return (year, second, first) if first == second or self._day_first() else (year, first, second)
 
     def _day_first(self) -> bool:
-        if self._orders is None:
-            pairs = (re.search(r"\b(\d\d?)[-/](\d\d?)[-/]\d{4}", text) for text in self._texts)
-            self._orders = {int(p[1]) > 12 for p in pairs if p and max(int(p[1]), int(p[2])) > 12}
         if len(self._orders) != 1:
             cause = "The file has both orders" if self._orders else "No date in the file shows the order"
             raise ValueError(
@@ -150,9 +148,20 @@ class _Reader:
         return True in self._orders
 
 
-def parse_dates(texts: Sequence[str], calendar: str, time_format: str | None = None) -> Array:
+def _orders(texts: Sequence[str]) -> set[bool]:
+    """Return True if a date shows that the day comes first, and False if one shows that the month does."""
+    text = "\n".join(texts)
+    if "/" not in text and not re.search(r"-\d{4}", text):
+        return set()
+    pairs = [(int(a), int(b)) for a, b in set(re.findall(r"\b(\d\d?)[-/](\d\d?)[-/]\d{4}", text))]
+    return {first > 12 for first, second in pairs if max(first, second) > 12}
+
+
+def parse_dates(
+    texts: Sequence[str], calendar: str, time_format: str | None = None, orders: set[bool] | None = None
+) -> Array:
     """Return the times that the texts spell, NaN where they are missing. Raises BadCell."""
-    read = _Reader(texts, calendar, time_format).read
+    read = _Reader(_orders(texts) if orders is None else orders, calendar, time_format).read
     times: list[float] = []
     try:
         times.extend(map(read, texts))
@@ -161,13 +170,17 @@ def parse_dates(texts: Sequence[str], calendar: str, time_format: str | None = N
     return np.array(times, np.float64)
 
 
-def read_dates(column: Labels, calendar: str, time_format: str | None, place: Callable[[int], str]) -> Array:
-    """Return a column's times. `place` names a row for a message."""
-    try:
-        return parse_dates(column.names, calendar, time_format)[column.codes]
+def read_dates(
+    column: Labels, calendar: str, time_format: str | None, place: Callable[[int], str], ranks: FileTeam
+) -> Array:
+    """Return the times of this rank's part of a column. `place` names a row for a message."""
+    orders = set().union(*ranks.share(_orders(column.names)))
+    with suppress(BadCell):
+        return parse_dates(column.names, calendar, time_format, orders)[column.codes]
+    try:  # row by row, to find the first
+        return parse_dates(column.tolist(), calendar, time_format, orders)
     except BadCell as bad:
-        row = int(np.argmax(column.codes == bad.index))
-        raise InputError(f"{place(row)}: the time is {column.names[bad.index][:60]!r}. {bad}") from None
+        raise InputError(f"{place(bad.index)}: the time is {column[bad.index][:60]!r}. {bad}") from None
 
 
 def read_counts(counts: Array, units: str, own_calendar: str, calendar: str, place: str) -> Array:

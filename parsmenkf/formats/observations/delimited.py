@@ -3,23 +3,21 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import chain, count
+from itertools import count
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations import calendars, dates, roles, text
-from parsmenkf.formats.observations.layout import (
-    TableLayout,
-    find_layout,
-)
+from parsmenkf.formats.observations.layout import TableLayout, find_layout
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell, NumberReader, is_number
-from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.rows import row_blocks
+from parsmenkf.formats.observations.reading import FileTeam, Reading, Request
+from parsmenkf.formats.observations.rows import Block, own_rows, row_blocks
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.observations.set import LEVEL_KINDS, READERS_REASONS, Labels, ObservationSet
+from parsmenkf.observations.set import LEVEL_KINDS, READERS_REASONS, Columns, Labels, ObservationSet
 
+LINES = "(lines)"
 _DATED = re.compile(r"\d{4}[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _LOCAL_ZONE = re.compile(r"(?!GMT|UT)[A-Z]{1,3}T|(?i:local.*|(utc|gmt) ?[-+][0:]*[1-9].*)")
 
@@ -57,10 +55,13 @@ def _joined_time(*parts: str) -> str:
     return " ".join(cells)
 
 
-def _padded_clocks(column: Labels) -> Labels:
+def _padded_clocks(column: Labels, ranks: FileTeam) -> Labels:
     """Give back the leading zeros that clocks stored as whole numbers lose: beside 1200, 15 is 00:15."""
     clocks = [name.rpartition(" ")[2] for name in column.names if name]
-    if not all(map(str.isdigit, clocks)) or not 2 < (longest := max(map(len, clocks), default=0)) <= 6:
+    digits, lengths = zip(
+        *ranks.share((all(map(str.isdigit, clocks)), max(map(len, clocks), default=0))), strict=True
+    )
+    if not all(digits) or not 2 < (longest := max(lengths)) <= 6:
         return column
     width = longest + longest % 2
     return column.renamed(lambda name: re.sub(r"(?<= )\d+$", lambda clock: clock[0].zfill(width), name))
@@ -71,19 +72,19 @@ def _read_times(column: Labels, layout: TableLayout, table: ObservationSet, requ
     if words := {code for code in source.missing if isinstance(code, str)}:
         column = column.renamed(lambda name: "" if name in words else name)
     if len(layout.columns["time"]) > 1 and "time" in layout.headings[layout.columns["time"][-1]].name:
-        column = _padded_clocks(column)
+        column = _padded_clocks(column, request.ranks)
     if heading.name in ("timestamp", "epoch", "unixtime") and not source.time_format:
         given = [name for name in column.names if name.lower() not in MISSING_WORDS]
         # Ten digits that start with 19 or 20 are more likely a date and an hour.
-        if all(re.fullmatch(r"(?:\d|1[0-8])\d{8}(?:\.\d*)?", name) for name in given):
+        if all(request.ranks.share(all(re.fullmatch(r"(?:\d|1[0-8])\d{8}(?:\.\d*)?", n) for n in given))):
             counts = np.array([float(name) if is_number(name) else np.nan for name in column.names])
             return calendars.convert(counts, "standard", request.calendar)[column.codes]
     if _LOCAL_ZONE.fullmatch(heading.units):
         raise InputError(f"{request.path}: its times are in {heading.units}. Convert them to UTC.")
-    return dates.read_dates(column, request.calendar, source.time_format, table.place)
+    return dates.read_dates(column, request.calendar, source.time_format, table.place, request.ranks)
 
 
-def _require_columns(layout: TableLayout, request: Request) -> None:
+def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
     given = {*layout.columns, *request.source.constants}
     needs = {
         "value": 'name it in a job file, as columns.value = "NAME"',
@@ -96,43 +97,9 @@ def _require_columns(layout: TableLayout, request: Request) -> None:
         if role not in given:
             names = ", ".join(heading.text[:40] for heading in layout.headings[:12])
             raise InputError(
-                f"{request.path}, line {layout.header_line}: the header has no column {role!r}, "
+                f"{place}: the header has no column {role!r}, "
                 f"only {names}{' and more' * (len(layout.headings) > 12)}. Add one, or {remedy}."
             )
-
-
-def _gather(
-    chunks: Iterator[list[str]],
-    layout: TableLayout,
-    request: Request,
-    numeric: dict[str, int],
-    textual: dict[str, list[int]],
-) -> tuple[ObservationSet, dict[str, Array], dict[str, Labels]]:
-    source, width = request.source, len(layout.headings)
-    reader = NumberReader(layout.separator, source.decimal, (c for c in source.missing if isinstance(c, str)))
-    arrays: dict[str, list[Array]] = {role: [] for role in numeric}
-    texts = {role: _TextColumn() for role in textual}
-    line_numbers = []
-    for rows in row_blocks(chunks, layout, request):
-        numbers, flat = rows.lines, rows.cells
-        line_numbers.append(np.array(numbers, np.int64))
-        block = {role: flat[column::width] for role, column in numeric.items()}
-        reader.study(block)
-        for role, cells in block.items():
-            try:
-                arrays[role].append(reader.read(role, cells))
-            except BadCell as bad:
-                place = f"{request.path}, line {numbers[bad.index]}"
-                name, cell = layout.headings[numeric[role]].text, cells[bad.index].strip()[:60]
-                raise InputError(f"{place}: {name} is {cell!r}. {bad}") from None
-        for role, columns in textual.items():
-            parts = [flat[column::width] for column in columns]
-            texts[role].add(parts[0] if len(parts) == 1 else map(_joined_time, *parts))
-    number = np.concatenate(line_numbers)
-    table = ObservationSet.blank(len(number), request.calendar)
-    table.number, table.origin = number, Labels.constant(f"{request.path}, line", len(number))
-    joined = {role: np.concatenate(arrays.pop(role)) for role in numeric}
-    return table, joined, {role: column.labels() for role, column in texts.items()}
 
 
 def _set_texts(table: ObservationSet, texts: dict[str, Labels]) -> None:
@@ -156,39 +123,78 @@ def _declared(units: str) -> str:
     return "" if units.lower() in MISSING_WORDS and units != "mm" else units
 
 
-def read_delimited(request: Request) -> Reading:
-    path, source = request.path, request.source
-    with text.open_text(path) as file:
-        chunks = text.line_blocks(file, path)
-        head = next(chunks, [])
-        layout = find_layout(head, path, request.axes, source)
-        _require_columns(layout, request)
-        time_units = _time_units(layout, request)
-        as_text = (*roles.TEXT_ROLES, *(() if time_units else ("time",)))
-        numeric = {role: found[0] for role, found in layout.columns.items() if role not in as_text}
-        textual = {role: found for role, found in layout.columns.items() if role in as_text}
-        header = f"{path}, line {layout.header_line}"
-        for test in source.quality:
-            textual[f"flag {test.column}"] = [
-                roles.named_column(test.column, layout.headings, source, header)
-            ]
-        table, arrays, texts = _gather(
-            chain([head[layout.skipped :]], chunks), layout, request, numeric, textual
-        )
+class TableColumns:
+    """The columns of a table that play a role. `place` names its header, and `origin` its rows."""
 
-    if "time" in texts:
-        arrays["time"] = _read_times(texts["time"], layout, table, request)
-    elif time_units:
-        arrays["time"] = dates.read_counts(
-            arrays["time"], time_units, "standard", request.calendar, str(path)
+    def __init__(self, layout: TableLayout, request: Request, place: str, origin: str) -> None:
+        _require_columns(layout, request, place)
+        self._layout, self._request, self._origin = layout, request, origin
+        self._time_units, source = _time_units(layout, request), request.source
+        as_text = (*roles.TEXT_ROLES, *(() if self._time_units else ("time",)))
+        self._numeric = {role: found[0] for role, found in layout.columns.items() if role not in as_text}
+        self._textual = {role: found for role, found in layout.columns.items() if role in as_text}
+        for test in source.quality:
+            self._textual[f"flag {test.column}"] = [
+                roles.named_column(test.column, layout.headings, source, place)
+            ]
+        self.only_numeric = set(self._numeric.values()).difference(*self._textual.values())
+
+    def gather(self, blocks: Iterable[Block], reader: NumberReader) -> Columns:
+        """Return each role's column, and the rows' lines under LINES."""
+        arrays: dict[str, list[Array]] = {role: [np.empty(0)] for role in self._numeric}
+        texts, lines = {role: _TextColumn() for role in self._textual}, [np.empty(0, np.int64)]
+        for block in blocks:
+            at, faults = block.lines, []
+            lines.append(np.arange(at.start, at.stop) if isinstance(at, range) else np.array(at, np.int64))
+            for role, column in self._numeric.items():
+                try:
+                    arrays[role].append(reader.read(role, block.columns[column]))
+                except BadCell as bad:
+                    faults.append((bad.index, column, str(bad)))
+            if faults:
+                row, column, cause = min(faults)
+                name, cell = self._layout.headings[column].text, block.columns[column][row].strip()[:60]
+                raise InputError(f"{self._origin} {at[row]}: {name} is {cell!r}. {cause}")
+            for role, columns in self._textual.items():
+                parts = [block.columns[column] for column in columns]
+                texts[role].add(parts[0] if len(parts) == 1 else map(_joined_time, *parts))
+        found: Columns = {role: np.concatenate(arrays.pop(role)) for role in self._numeric}
+        return found | {role: own.labels() for role, own in texts.items()} | {LINES: np.concatenate(lines)}
+
+    def reading(self, columns: Columns) -> Reading:
+        layout, request, source = self._layout, self._request, self._request.source
+        table = ObservationSet.blank(len(columns[LINES]), request.calendar)
+        table.number, table.origin = columns.pop(LINES), Labels.constant(self._origin, len(table))
+        texts = {role: columns.pop(role) for role in self._textual}
+        if "time" in texts:
+            columns["time"] = _read_times(texts["time"], layout, table, request)
+        elif units := self._time_units:
+            columns["time"] = dates.read_counts(
+                columns["time"], units, "standard", request.calendar, str(request.path)
+            )
+        else:
+            source.refuse(("time_format", "time_units"), request.path, "a table with no time column")
+        request.ranks.meet()
+        if "level" in columns:
+            table.level_kind = Labels.constant(layout.headings[self._numeric["level"]].level_kind, len(table))
+        reading = Reading(table, {test.column: texts[f"flag {test.column}"] for test in source.quality})
+        reading.legible = True
+        for role, values in columns.items():
+            reading.set_numbers(role, values, _declared(layout.headings[layout.columns[role][0]].units))
+        _set_texts(table, texts)
+        return reading
+
+
+def read_delimited(request: Request) -> Iterator[Reading]:
+    path, source, ranks = request.path, request.source, request.ranks
+    layout = find_layout(text.first_lines(path), path, request.axes, source)
+    wanted = TableColumns(layout, request, f"{path}, line {layout.header_line}", f"{path}, line")
+    part = own_rows(path, layout, ranks)
+    columns: Columns = {}
+    reader = NumberReader(layout.separator, source.decimal, source.missing)
+    while not columns or reader.revise(ranks):
+        columns.clear()
+        columns = wanted.gather(
+            row_blocks(part, layout, ranks, wanted.only_numeric if reader.takes_arrays else ()), reader
         )
-    elif source.time_format or source.time_units:
-        source.refuse(("time_format", "time_units"), path, "a table with no time column")
-    if "level" in numeric:
-        table.level_kind = Labels.constant(layout.headings[numeric["level"]].level_kind, len(table))
-    reading = Reading(table, {test.column: texts[f"flag {test.column}"] for test in source.quality})
-    reading.legible = True
-    for role, values in arrays.items():
-        reading.set_numbers(role, values, _declared(layout.headings[layout.columns[role][0]].units))
-    _set_texts(table, texts)
-    return reading
+    yield wanted.reading(columns)

@@ -1,5 +1,6 @@
 """JEDI's IODA files, versions 2 and 3: a group for each role, and in it a variable for each quantity."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -10,7 +11,7 @@ from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, named_variable
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.observations.set import SEA_LEVEL, Labels
+from parsmenkf.observations.set import SEA_LEVEL, Labels, ObservationSet
 
 # Variables of the group MetaData, in falling order of rank.
 _METADATA = {
@@ -66,17 +67,23 @@ def _set_levels(reading: Reading, cells: Cells, variables: Mapping[str, Variable
 
 
 def _quantity_names(
-    quantity: str, value: Variable, cells: Cells, variables: Mapping[str, Variable]
+    quantity: str,
+    value: Variable,
+    table: ObservationSet,
+    cells: Cells,
+    variables: Mapping[str, Variable],
+    request: Request,
 ) -> Labels:
     """Each channel of a radiance is a quantity of its own, as brightnessTemperature_7."""
     if value.ndim < 2 or value.dimensions[1] not in ("Channel", "nchans"):
         return Labels.constant(quantity, cells.size)
     channels = variables.get(value.dimensions[1])
-    numbers = Labels.of(str(n + 1) for n in range(value.shape[1])).select(
-        np.arange(cells.size) % value.shape[1]
-    )
-    if channels is not None and len((stated := cells.texts(channels)).names) == value.shape[1]:
-        numbers = stated
+    places = (table.number - 1) // math.prod(value.shape[2:]) % value.shape[1]
+    numbers = Labels.of(str(n + 1) for n in range(value.shape[1])).select(places)
+    if channels is not None:
+        stated = cells.texts(channels)
+        if len(set().union(*request.ranks.share(stated.names))) == value.shape[1]:
+            numbers = stated
     return numbers.renamed(lambda number: f"{quantity}_{number}")
 
 
@@ -92,7 +99,9 @@ def read_ioda(dataset: Dataset, request: Request) -> Iterator[Reading]:
         cells = Cells(found["value"], request)
         reading = cells.read(found)
         if "variable" not in found:
-            reading.table.variable = _quantity_names(quantity, found["value"], cells, variables)
+            reading.table.variable = _quantity_names(
+                quantity, found["value"], reading.table, cells, variables, request
+            )
         if not roles.is_settled("level", source):
             _set_levels(reading, cells, variables)
         if "datum" not in found:

@@ -1,11 +1,12 @@
 """Numbers as people write them. Python's float does the rounding, so it is correct."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from parsmenkf.formats.observations.reading import FileTeam
 from parsmenkf.kernels.arrays import Array
 
 MISSING_WORDS = frozenset(
@@ -44,38 +45,51 @@ def is_number(cell: str) -> bool:
 
 
 class NumberReader:
-    """Reads one table's numeric columns, block by block, and learns its decimal mark from them."""
+    """Reads one table's numeric columns, block by block, and learns its decimal mark from all of them.
 
-    def __init__(self, separator: str | None, decimal: str | None, missing: Iterable[str]) -> None:
-        self._separator, self._decimal = separator, decimal
-        self._missing = MISSING_WORDS | {word.lower() for word in missing}
+    Until it is `settled`, it takes the mark in a cell like 1,234 for a decimal one and notes what the other
+    cells prove. `revise` then says whether the table must be read again.
+    """
+
+    def __init__(
+        self,
+        separator: str | None,
+        decimal: str | None,
+        missing: Iterable[float | str],
+        settled: bool = False,
+    ) -> None:
+        self._separator, self._decimal, self._settled = separator, decimal, settled or bool(decimal)
+        words = {word.lower() for word in missing if isinstance(word, str)}
+        self._missing = MISSING_WORDS | words
         self._plain_missing = {form(word) for word in self._missing for form in (str, str.upper)}
-        self._decimals: dict[str, set[str]] = defaultdict(set)  # by column, the marks proven decimal
-        self._groupings: dict[str, set[str]] = defaultdict(set)
+        self._odd_missing = any(is_number(word) or "inf" in word for word in words)
+        # Whether plain numbers may be read elsewhere and come as arrays, which prove nothing.
+        self.takes_arrays = decimal != "," and not self._odd_missing
+        self._facts: set[tuple[str, str, str]] = set()  # seen, decimal, grouping or array; column; mark
 
-    def study(self, block: Mapping[str, Sequence[str]]) -> None:
-        """Note what a block's columns prove. Call it before reading any of them."""
-        for role, cells in block.items():
-            text = "\n".join(cells)
-            for mark in _OTHER:
-                if mark in text and mark not in self._decimals[role] and _IS_DECIMAL[mark].search(text):
-                    self._decimals[role].add(mark)
-                if "," in text and "." in text and _IS_GROUPING[mark].search(text):
-                    self._groupings[role].add(mark)
-
-    def read(self, role: str, cells: Sequence[str]) -> Array:
+    def read(self, role: str, cells: Sequence[str] | Array) -> Array:
         """Return a column's numbers, NaN where they are missing. Raises BadCell."""
+        if isinstance(cells, np.ndarray):
+            self._facts.add(("array", role, "."))
+            return cells
         text = "\n".join(cells)
-        mark = "," if "," in text else "."
-        plain = "_" not in text and _OTHER[mark] not in text
+        marks = [mark for mark in _OTHER if mark in text]
+        for mark in () if self._settled else marks:
+            self._facts.add(("seen", role, mark))
+            if ("decimal", role, mark) not in self._facts and _IS_DECIMAL[mark].search(text):
+                self._facts.add(("decimal", role, mark))
+        mark = "," if "," in marks else "."
+        plain = "_" not in text and len(marks) < 2
         if plain and (self._meaning(role, mark) == "decimal" or not _AMBIGUOUS[mark].search(text)):
-            pointed = [cell.replace(",", ".") for cell in cells] if mark == "," else cells
-            try:
-                if not self._plain_missing.isdisjoint(pointed):
-                    pointed = ["nan" if cell in self._plain_missing else cell for cell in pointed]
+            given = [cell.strip().lower() for cell in cells] if self._odd_missing else cells
+            if not self._plain_missing.isdisjoint(given):
+                given = ["nan" if cell in self._plain_missing else cell for cell in given]
+            with suppress(ValueError):
+                pointed = [cell.replace(",", ".") for cell in given] if mark == "," else given
                 return np.fromiter(map(float, pointed), np.float64, len(cells))
-            except ValueError:
-                pass
+        for mark in () if self._settled else marks:
+            if _IS_GROUPING[mark].search(text):
+                self._facts.add(("grouping", role, mark))
         numbers: list[float] = []
         try:
             numbers.extend(self._read_cell(role, cell) for cell in cells)
@@ -83,13 +97,26 @@ class NumberReader:
             raise BadCell(len(numbers), str(cause)) from None
         return np.array(numbers, np.float64)
 
+    def revise(self, ranks: FileTeam) -> bool:
+        """Pool what the ranks have learnt, and say whether they must read the table again."""
+        self._facts = self._facts.union(*ranks.share(self._facts))
+        if self._settled:
+            return False
+        arrays = {fact for fact in self._facts if fact[0] == "array"}
+        if arrays and any(kind == "grouping" or mark == "," for kind, _, mark in self._facts):
+            self._facts, self.takes_arrays = self._facts - arrays, False
+            return True
+        self._settled, self.takes_arrays = True, False
+        return any(self._meaning(role, mark) != "decimal" for _, role, mark in self._facts)
+
     def _meaning(self, role: str, mark: str) -> str | None:
         """Say what the mark of a cell like 1,234 is in this column, if the table shows it."""
-        if self._decimal:
-            return "decimal" if mark == self._decimal else "grouping"
-        if (mark in self._groupings[role]) != (mark in self._decimals[role]):
-            return "grouping" if mark in self._groupings[role] else "decimal"
-        proven = set().union(*self._decimals.values())
+        if self._decimal or not self._settled:
+            return "decimal" if mark == (self._decimal or mark) else "grouping"
+        shown = [kind for kind in ("decimal", "grouping") if (kind, role, mark) in self._facts]
+        if len(shown) == 1:
+            return shown[0]
+        proven = {own for kind, _, own in self._facts if kind == "decimal"}
         if proven == {mark} or (mark == "." and not proven):
             return "decimal"
         return "grouping" if mark == self._separator and proven == {"."} else None

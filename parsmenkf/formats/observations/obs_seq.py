@@ -6,10 +6,12 @@ days, the error variance.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from operator import itemgetter
+from pathlib import Path
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from parsmenkf.wording import plain
 _LONGEST_RECORD = 10_000_000  # characters
 _FIRST_RECORD = re.compile(r"\n[ \t]*OBS(?=[ \t]*\d)")
 _RECORD = re.compile(r"OBS(?<=\sOBS)(?=[ \t\d])")  # starts with a literal, which is found fast
+_BEFORE_RECORD = re.compile(rb"[\r\n](?=[ \t]*OBS[ \t]*\d)")
 _EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d{3}\s))")
 _REPEAT = re.compile(r"(?<!\S)(\d{1,4})\*(\S+)")
 _HEADER = re.compile(
@@ -57,10 +60,20 @@ class _Header:
     size: int
 
 
-def _records(blocks: Iterable[str], request: Request) -> Iterator[list[str]]:
+def is_obs_seq(path: Path) -> bool:
+    """Tell by the first word, in any encoding or behind a binary record's length."""
+    start = text.first_bytes(path)
+    return _is_binary(start) or bool(re.match(rb"[^!-~]*obs_sequence\s", start.replace(b"\0", b"") + b" "))
+
+
+def _is_binary(start: bytes) -> bool:
+    return b"\0" in start[:8] and b"obs_sequence" in start[:24]
+
+
+def _records(part: text.Part, request: Request) -> Iterator[list[str]]:
     """Yield the header alone, then lists of records, each without its OBS."""
-    rest, in_header = "", True
-    for block in blocks:
+    rest, in_header = "\n", True
+    for block in text.text_blocks(part):
         rest += block
         if in_header and (first := _FIRST_RECORD.search(rest)):
             yield [rest[: first.start()]]
@@ -73,10 +86,6 @@ def _records(blocks: Iterable[str], request: Request) -> Iterator[list[str]]:
             raise InputError(
                 f"{request.path} has a header or a record of over {_LONGEST_RECORD:,} characters. {_AGAIN}"
             )
-    if not in_header and not rest.rstrip(" ").endswith("\n"):
-        request.ranks.warn(
-            f"{request.path} stops in the middle of a line. Check that its last variance is whole."
-        )
     yield [rest]
 
 
@@ -139,12 +148,11 @@ def _plain_words(record: str) -> list[str]:
 class _Body:
     """Gathers from each record: key, type, seconds, days, variance, the location and the wanted fields."""
 
-    def __init__(self, header: _Header, fields: list[int]) -> None:
+    def __init__(self, header: _Header, fields: list[int], location: str = "") -> None:
         self._obdef = len(header.copies) + len(header.flags) + 4
         self._fields = [field + 1 for field in fields]
         self._blocks: list[Array] = []
-        self.location = ""
-        self.size = 0
+        self.location, self.size = location, 0
 
     def add(self, records: list[list[str]]) -> None:
         """Take records as lists of words. Raises ValueError or IndexError, and then adds none."""
@@ -171,36 +179,57 @@ class _Body:
         self.size += len(records)
 
     def columns(self) -> Array:
-        return np.hstack(self._blocks) if self._blocks else np.empty((5 + len(self._fields), 0))
+        width = 5 + _LOCATIONS.get(self.location, 0) + len(self._fields)
+        columns, self._blocks = np.hstack([np.empty((width, 0)), *self._blocks]), []
+        return columns
 
 
-def _add_records(body: _Body, records: list[str], request: Request) -> None:
+def _add_records(body: _Body, records: list[str]) -> str:
+    """Return what is wrong with the first record that cannot be added, if any."""
     for split in (str.split, _plain_words):
         with suppress(*_FAULTS):
             body.add(list(map(split, records)))
-            return
+            return ""
     try:
         for record in records:  # one at a time, to find the fault
             body.add([_plain_words(record)])
     except _FAULTS as cause:
-        fault = "is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})"
-        raise InputError(f"{request.path}, observation {body.size + 1} {fault}. {_AGAIN}") from None
+        return "is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})"
+    return ""
 
 
-def _read_body(blocks: Iterable[list[str]], header: _Header, fields: list[int], request: Request) -> _Body:
-    body, record = _Body(header, fields), ""
-    for records in blocks:
-        _add_records(body, records, request)
-        record = records[-1]
-    if body.size != header.size:
+def _read_body(header: _Header, fields: list[int], location: str, request: Request) -> tuple[_Body, int]:
+    """Return this rank's records, and how many come before them."""
+    path, ranks = request.path, request.ranks
+    part, body, record = text.own_part(path, ranks, _BEFORE_RECORD), _Body(header, fields, location), ""
+    fault: InputError | str = ""  # it waits until the records before it are counted
+    try:
+        for records in islice(_records(part, request), 1, None):
+            if fault := _add_records(body, records):
+                break
+            record = records[-1]
+    except InputError as cause:
+        fault = cause
+    sizes = ranks.share(body.size)
+    before = sum(sizes[: ranks.rank])
+    if isinstance(fault, InputError):
+        raise fault
+    if fault:
+        raise InputError(f"{path}, observation {before + body.size + 1} {fault}. {_AGAIN}")
+    ranks.meet()
+    if sum(sizes) != header.size:
         raise InputError(
-            f"{request.path} holds {body.size:,} observations, but its header claims {header.size:,}. "
+            f"{path} holds {sum(sizes):,} observations, but its header claims {header.size:,}. "
             f"It may be cut short. {_AGAIN}"
         )
-    # A cut inside a type's own words can leave three numbers that pass for a time and a variance.
-    if record and [len(_plain_words(line)) for line in record.strip().split("\n")[-2:]] != [2, 1]:
-        raise InputError(f"{request.path}, observation {body.size} is cut short. {_AGAIN}")
-    return body
+    if record and before + body.size == header.size:
+        # A cut inside a type's own words can leave three numbers that pass for a time and a variance.
+        if [len(_plain_words(line)) for line in record.strip().split("\n")[-2:]] != [2, 1]:
+            raise InputError(f"{path}, observation {header.size} is cut short. {_AGAIN}")
+        if not record.rstrip(" ").endswith("\n"):
+            ranks.warn(f"{path} stops in the middle of a line. Check that its last variance is whole.")
+    ranks.meet()
+    return body, before
 
 
 def _set_location(reading: Reading, kind: str, location: Array, request: Request) -> None:
@@ -230,18 +259,19 @@ def _set_location(reading: Reading, kind: str, location: Array, request: Request
 def _type_names(numbers: Array, header: _Header, table: ObservationSet) -> Labels:
     """A negative type observes that element of the state, at the record's location."""
     distinct, index = np.unique(np.maximum(numbers, -1), return_inverse=True)
-    for number in distinct:
-        if number >= 0 and number not in header.types:
-            raise InputError(
-                f"{table.place(np.argmax(numbers == number))}: type {number:g} is not in the file's "
-                "table of types. Add it to obs_type_definitions."
-            )
+    if (unknown := ((distinct >= 0) & ~np.isin(distinct, list(header.types)))[index]).any():
+        raise InputError(
+            f"{table.place(unknown.argmax())}: type {numbers[unknown.argmax()]:g} is not in the file's "
+            "table of types. Add it to obs_type_definitions."
+        )
     return Labels.of(header.types.get(int(number), ANY_VARIABLE) for number in distinct).select(index)
 
 
 def _warn_of_flags(flags: dict[str, Array], table: ObservationSet, request: Request) -> None:
     for name, values in flags.items():
-        if poor := int(((values > _QC_THRESHOLD) & (table.value != _MISSING)).sum()):
+        if poor := sum(
+            request.ranks.share(int(((values > _QC_THRESHOLD) & (table.value != _MISSING)).sum()))
+        ):
             request.ranks.warn(
                 f"{request.path}: {name} is above {_QC_THRESHOLD} for {poor:,} of its observations, "
                 "which are used all the same. To reject them, give "
@@ -250,33 +280,42 @@ def _warn_of_flags(flags: dict[str, Array], table: ObservationSet, request: Requ
             return
 
 
-def read_obs_seq(request: Request) -> Reading:
+def read_obs_seq(request: Request) -> Iterator[Reading]:
     path, source = request.path, request.source
+    if _is_binary(text.first_bytes(path)):
+        raise InputError(
+            f"{path} is a binary obs_seq file. Write it as ASCII with DART's obs_sequence_tool, "
+            "with write_binary_obs_sequence = .false. in obs_sequence_nml."
+        )
     source.refuse(("decimal", "time_format", "time_units"), path, "an obs_seq file")
     for role, names in source.columns.items():
         if role != "value" and (names or role not in ("level", "time")):
             raise InputError(
                 f"{source.place}: columns.{role} does nothing for {path}, an obs_seq file. Remove it."
             )
-    with text.open_text(path) as file:
-        records = _records(text.text_blocks(file, path), request)
-        header = _read_header(next(records)[0], request)
-        flags = [test.column for test in source.quality] or [name for name in header.flags if name]
-        fields = [_value_copy(header, request), *(_field(name, header, request) for name in flags)]
-        body = _read_body(records, header, fields, request)
+    records = _records(text.Part(path), request)
+    header = _read_header(next(records)[0], request)
+    flags = [test.column for test in source.quality] or [name for name in header.flags if name]
+    fields = [_value_copy(header, request), *(_field(name, header, request) for name in flags)]
+    _add_records(first := _Body(header, fields), next(records, [])[:1])  # all must have its kind of location
+    del records
+    body, before = _read_body(header, fields, first.location, request)
 
     table = ObservationSet.blank(body.size, request.calendar)
     table.origin = Labels.constant(f"{path}, observation", body.size)
+    table.number += before
     columns = body.columns()
     keys, types, seconds, days, variance = columns[:5]
     value, *flag_values = columns[-len(fields) :]
     reading = Reading(table, dict(zip(flags, flag_values, strict=True)), serial_ids=True)
     table.variable = _type_names(types, header, table)
+    request.ranks.meet()
     distinct, index = np.unique(keys, return_inverse=True)
     table.id = Labels(index.astype(np.int32), tuple(map(str, map(int, distinct.tolist()))))
     reading.set_numbers("value", value.copy())
     reading.set_numbers("error_variance", variance.copy())
     _set_location(reading, body.location, columns[5 : -len(fields)], request)
+    request.ranks.meet()
     if "level" in source.columns:
         table.level = np.full(body.size, np.nan)
     if "time" not in source.columns:
@@ -284,4 +323,4 @@ def read_obs_seq(request: Request) -> Reading:
         reading.set_numbers("time", dates.read_counts(counts, units, "standard", request.calendar, str(path)))
     if not source.quality:
         _warn_of_flags(dict(zip(flags, flag_values, strict=True)), table, request)
-    return reading
+    yield reading

@@ -1,8 +1,10 @@
 """The model's own predictions of the observations: tables or NetCDF files, matched by id."""
 
 import itertools
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +20,14 @@ from parsmenkf.formats.observations.layout import (
     split_line,
 )
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
-from parsmenkf.formats.observations.reading import Warn
-from parsmenkf.formats.observations.rows import cell_blocks
+from parsmenkf.formats.observations.reading import FileTeam, Warn
+from parsmenkf.formats.observations.rows import cell_blocks, own_rows
 from parsmenkf.formats.observations.screening import ALWAYS_MISSING, is_code
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.formats.observations.text import line_blocks, open_text
+from parsmenkf.formats.observations.text import first_lines
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.formats.paths import below_common_folder
-from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.kernels.arrays import Array, Indices, pieces
 from parsmenkf.observations.exchange import Route, find_repeats
 from parsmenkf.observations.set import Columns, Labels, Mask, ObservationSet
 from parsmenkf.parallel.blocks import Blocks
@@ -35,6 +37,7 @@ _VALUE_NAMES = ("predicted", "prediction", "hofx", "hx", "value")
 _ROUND = 100_000  # ids that a rank reads between two exchanges
 
 Block = tuple[int, list[str], Array]  # the first member, the ids, and a column for each member
+Opened = tuple[NumberReader, Callable[[], Iterator[tuple[list[str], Array]]]]
 
 
 def read_predictions(
@@ -63,17 +66,29 @@ def read_predictions(
         names = [str(path.with_suffix("")) for path in below_common_folder(paths)]
         files = [paths[place] for place in _pair(names, labels, option)]
 
+    if wide:  # all ranks share the one file, and each has room for its part of it
+        with (ranks := FileTeam(team)).together():
+            reader, part = _opened(files[0], labels, ranks)
+            held = list(part())
+            while reader.revise(ranks):
+                held = list(part())
+    readers: dict[int, Opened] = {}
+
     def blocks() -> Iterator[Block]:
-        for member in range(team.is_root) if wide else owners.items(team.rank):
-            read = _netcdf_blocks if netcdf.is_netcdf(files[member]) else _table_blocks
-            for ids, values in read(files[member], labels if wide else ()):
-                yield member, ids, values
+        while wide and held:
+            yield 0, *held.pop()
+        for member in () if wide else owners.items(team.rank):
+            if member not in readers:
+                readers[member] = _opened(files[member], (), FileTeam(Team()))
+            yield from ((member, ids, values) for ids, values in readers[member][1]())
 
     rows = np.flatnonzero(table.used & ~table.id.equals(""))
     wanted = table.id.select(rows).compact()
     route = Route.by_key(team, {"id": wanted})
     asked = route.send({"id": wanted})["id"]
     values, seen = _collect(team, asked.names, blocks(), files, len(labels))
+    while team.any(sum(reader.revise(FileTeam(Team())) for reader, _ in readers.values()) > 0):
+        values, seen = _collect(team, asked.names, blocks(), files, len(labels))
     listed = route.answer(seen[asked.codes])
     _check_ids(table, rows[listed], " ".join(map(str, paths[:3])), option, warn)
     values = route.answer(values[asked.codes])
@@ -184,27 +199,34 @@ def _layout(lines: Sequence[str], path: Path) -> TableLayout:
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _table_blocks(path: Path, members: Sequence[str]) -> Iterator[tuple[list[str], Array]]:
-    """Yield ids and values. `members` is empty for a file of one member."""
-    with open_text(path) as file:
-        chunks = line_blocks(file, path)
-        head = next(chunks, [])
-        layout = _layout(head, path)
-        width, columns = len(layout.headings), _value_columns(layout, path, members)
-        reader = NumberReader(layout.separator, None, ())
-        for block in cell_blocks(itertools.chain([head[layout.skipped :]], chunks), layout, path):
-            cells = [cell for column in columns for cell in block.cells[column::width]]
-            reader.study({"value": cells})
+def _opened(path: Path, members: Sequence[str], ranks: FileTeam) -> Opened:
+    """Return a file's reader of numbers, and a function that yields this rank's ids and values.
+
+    `members` is empty for a file of one member.
+    """
+    if netcdf.is_netcdf(path):
+        return NumberReader(None, ".", ()), partial(_netcdf_blocks, path, members, ranks)
+    layout = _layout(first_lines(path), path)
+    columns, part = _value_columns(layout, path, members), own_rows(path, layout, ranks)
+    reader = NumberReader(layout.separator, None, ())
+
+    def blocks() -> Iterator[tuple[list[str], Array]]:
+        for block in cell_blocks(part, layout):
+            cells = list(
+                itertools.chain.from_iterable(zip(*(block.columns[n] for n in columns), strict=True))
+            )
             try:
                 values = reader.read("value", cells)
             except BadCell as bad:
                 raise InputError(
-                    f"{path}, line {block.lines[bad.index % len(block.lines)]}: "
+                    f"{path}, line {block.lines[bad.index // len(columns)]}: "
                     f"{cells[bad.index].strip()[:40]!r} is not a plain number. Write it with a decimal "
                     "point, or leave it empty."
                 ) from None
-            ids = block.cells[layout.columns["id"][0] :: width]
-            yield [unquote_text(name.strip()) for name in ids], values.reshape(len(columns), -1).T
+            ids = block.columns[layout.columns["id"][0]]
+            yield [unquote_text(name.strip()) for name in ids], values.reshape(-1, len(columns))
+
+    return reader, blocks
 
 
 def _value_columns(layout: TableLayout, path: Path, members: Sequence[str]) -> list[int]:
@@ -229,17 +251,15 @@ def _value_columns(layout: TableLayout, path: Path, members: Sequence[str]) -> l
     return [others[place] for place in order]
 
 
-def _netcdf_blocks(path: Path, members: Sequence[str]) -> Iterator[tuple[list[str], Array]]:
+def _netcdf_blocks(path: Path, members: Sequence[str], ranks: FileTeam) -> Iterator[tuple[list[str], Array]]:
     with netcdf.open_dataset(path) as dataset:
         if "id" not in dataset.variables or not dataset["id"].ndim:
             raise InputError(
                 f"{path} has no variable id along the observations, to match predictions by. Add it."
             )
         dim = dataset["id"].dimensions[0]
-        if netcdf.is_numeric(dataset["id"]):
-            names = [str(item).removesuffix(".0") for item in netcdf.read_raw(dataset["id"]).ravel().tolist()]
-        else:
-            names = netcdf.read_texts(dataset["id"])
+        ids, size = dataset["id"], len(dataset.dimensions[dim])
+        is_chars = ids.dtype == np.dtype("S1") and ids.ndim > 1
         shape = [len(members)] if members else []
         fitting = [
             variable
@@ -248,7 +268,7 @@ def _netcdf_blocks(path: Path, members: Sequence[str]) -> Iterator[tuple[list[st
             if [n for d, n in netcdf.lengths_of(variable).items() if d != dim and n > 1] == shape
         ]
         fitting = [v for name in _VALUE_NAMES for v in fitting if v.name.lower() == name][:1] or fitting
-        if len(fitting) != 1 or len(names) != len(dataset.dimensions[dim]):
+        if len(fitting) != 1 or math.prod(ids.shape[1 : ids.ndim - is_chars]) != 1:
             along = f"{dim} and the {len(members)} members" if members else dim
             raise InputError(
                 f"{path} needs one id for each {dim}, and a variable called predicted along {along}. Add "
@@ -256,6 +276,16 @@ def _netcdf_blocks(path: Path, members: Sequence[str]) -> Iterator[tuple[list[st
             )
         variable = fitting[0]
         netcdf.check_size(variable)
-        lengths = netcdf.lengths_of(variable)
-        values = netcdf.read_values(variable)
-        yield names, np.moveaxis(values, list(lengths).index(dim), 0).reshape(len(names), len(members) or 1)
+        netcdf.check_size(ids)
+        own, axis = Blocks.even(size, ranks.size).items(ranks.rank), variable.dimensions.index(dim)
+        for piece in pieces(len(own), _ROUND // (len(members) or 1)):
+            rows = slice(own[piece].start, own[piece].stop)
+            raw = netcdf.read_raw(ids, rows).reshape(len(own[piece]), -1)
+            if netcdf.is_numeric(ids):
+                names = [str(item).removesuffix(".0") for item in raw.ravel().tolist()]
+            elif raw.dtype.kind == "S":
+                names = [row.tobytes().decode(errors="replace").strip(" \0") for row in raw]
+            else:
+                names = [str(item).strip() for item in raw.ravel()]
+            values = netcdf.read_values(variable, (*[slice(None)] * axis, rows))
+            yield names, np.moveaxis(values, axis, 0).reshape(len(names), -1)

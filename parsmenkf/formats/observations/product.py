@@ -112,6 +112,7 @@ def read_product(dataset: Dataset, request: Request) -> Reading:
         reading.table.variable = Labels.constant(value.name, cells.size)
     for name in source.columns.get("time", ())[1:]:  # each cell's delay after a reference time
         reading.table.time += cells.durations(named_variable(name, variables, request))
+        request.ranks.meet()
     for test in source.quality:
         reading.flags[test.column] = cells.flags(named_variable(test.column, variables, request))
     return reading

@@ -10,14 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError, RunError
-from parsmenkf.formats import netcdf, paths
-from parsmenkf.formats.observations import patterns, roles, screening, text
-from parsmenkf.formats.observations.delimited import read_delimited
-from parsmenkf.formats.observations.ioda import is_ioda, read_ioda
-from parsmenkf.formats.observations.obs_seq import read_obs_seq
+from parsmenkf.formats import paths
+from parsmenkf.formats.observations import patterns, roles, screening
 from parsmenkf.formats.observations.patterns import DatedFile
-from parsmenkf.formats.observations.product import read_product
 from parsmenkf.formats.observations.reading import FileTeam, Reading, Request, Warn
+from parsmenkf.formats.observations.registry import read_file
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.observations.exchange import deal_in_order
 from parsmenkf.observations.set import MISSING_TIME, OUTSIDE_WINDOW, Mask, ObservationSet, join_column
@@ -25,44 +22,13 @@ from parsmenkf.parallel.team import Team
 
 Window = tuple[float, float]  # (start, end], in seconds since 1970 in the calendar
 
-SMALL_FILE = 2**60  # bytes: not worth the meetings that sharing it takes
+SMALL_FILE = 2**18  # bytes: not worth the meetings that sharing it takes
 _MOST_SHARED = 64  # files
 _OPENING = 2**14  # what opening a file costs, in bytes read
-_SPREADSHEET = "is a spreadsheet or a zip archive. Save the table as CSV."
-_UNREAD = {
-    b"PK\x03\x04": _SPREADSHEET,
-    b"\xd0\xcf\x11\xe0": _SPREADSHEET,
-    b"BUFR": "is BUFR. Convert it to IODA, obs_seq or a table.",
-    b"GRIB": "is GRIB. Convert it to NetCDF.",
-    b"CDF\x01": "is gzipped NetCDF. Unpack it first.",
-    b"CDF\x02": "is gzipped NetCDF. Unpack it first.",
-    b"\x89HDF": "is gzipped NetCDF. Unpack it first.",
-}
 
 
 def _ignore(warning: str) -> None:
     pass
-
-
-def _readings(request: Request) -> Iterator[Reading]:
-    """Read a file of any kind, which its contents tell and not its name."""
-    path = request.path
-    if netcdf.is_netcdf(path):
-        with netcdf.open_dataset(path) as dataset:
-            yield from read_ioda(dataset, request) if is_ioda(dataset) else [read_product(dataset, request)]
-        return
-    with text.open_bytes(path) as file:
-        start = file.read(256)
-    if start[:4] in _UNREAD:
-        raise InputError(f"{path} {_UNREAD[start[:4]]}")
-    if b"\0" in start[:8] and b"obs_sequence" in start[:24]:
-        raise InputError(
-            f"{path} is a binary obs_seq file. Write it as ASCII with DART's obs_sequence_tool, "
-            "with write_binary_obs_sequence = .false. in obs_sequence_nml."
-        )
-    with text.open_text(path) as lines:
-        is_obs_seq = lines.read(256).split()[:1] == ["obs_sequence"]
-    yield read_obs_seq(request) if is_obs_seq else read_delimited(request)
 
 
 @dataclass(frozen=True)
@@ -132,7 +98,7 @@ def _read(
     entry: _Entry, source: Source, axes: Sequence[str], calendar: str, ranks: FileTeam, listing: bool = False
 ) -> list[Reading]:
     request = Request(entry.path, source, roles.own_axes(axes, source, listing), calendar, ranks, listing)
-    readings = screening.screen(list(_readings(request)), request)
+    readings = screening.screen(read_file(request), request)
     for reading in readings:
         if entry.source:
             reading.table.source[:] = entry.source

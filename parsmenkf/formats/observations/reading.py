@@ -42,7 +42,7 @@ class FileTeam:
             self._failed = True
             raise first
         merged = {topic: warning for own in reversed(pending) for topic, warning in own.items()}
-        self.warnings += [merged[topic] for topic in sorted(merged)]
+        self.warnings += [merged[topic] for topic in sorted(merged) if merged[topic] not in self.warnings]
         return list(items)
 
     def meet(self) -> None:

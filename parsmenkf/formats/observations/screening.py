@@ -1,6 +1,7 @@
 """From a file's rows to observations: constants, missing codes, filters, and the checks on errors."""
 
 import re
+from collections import Counter
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -9,7 +10,7 @@ from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations import dates
 from parsmenkf.formats.observations.calendars import NO_DATE
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
-from parsmenkf.formats.observations.reading import Reading, Request
+from parsmenkf.formats.observations.reading import FileTeam, Reading, Request
 from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.formats.observations.source import Quality, Source
 from parsmenkf.kernels.arrays import Array
@@ -80,13 +81,17 @@ def _check_declared_units(reading: Reading, request: Request) -> None:
         or not any(units.measures(error, like) for like in _KNOWN_UNITS)
     ):
         return
-    for value in reading.table.units.compact().names:
+
+    def clashes(value: str) -> bool:
         degrees = all(units.measures(own, "K") or units.measures(own, "degC") for own in (value, error))
-        if not degrees and not units.same_units(value, error):
-            raise InputError(
-                f"{request.path}: the value is in {value} but its error is in {error}. "
-                "Give the error as a standard deviation in the units of the value."
-            )
+        return not degrees and not units.same_units(value, error)
+
+    if (rows := reading.table.units.where(clashes)).any():
+        value = reading.table.units[rows.argmax()]
+        raise InputError(
+            f"{request.path}: the value is in {value} but its error is in {error}. "
+            "Give the error as a standard deviation in the units of the value."
+        )
 
 
 def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask:
@@ -94,16 +99,18 @@ def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask
     passed = np.zeros(len(table), bool)
     if isinstance(flags, Labels):
         passed = flags.where(words.__contains__)
-        reader, numbers = NumberReader(None, None, ()), np.full(len(flags.names), np.nan)
+        reader = NumberReader(None, None, (), settled=True)
+        numbers, is_word = np.full(len(flags.names), np.nan), np.zeros(len(flags.names), bool)
         for code, name in enumerate(flags.names):
             try:
                 numbers[code] = reader.read("flag", [name])[0]
             except BadCell:
-                if not test.keep:
-                    raise InputError(
-                        f"{table.place(np.argmax(flags.codes == code))}: {test.column} is {name[:60]!r}, but "
-                        "min and max need numbers. List the good flags under keep instead."
-                    ) from None
+                is_word[code] = True
+        if not test.keep and (rows := np.flatnonzero(is_word[flags.codes])).size:
+            raise InputError(
+                f"{table.place(rows[0])}: {test.column} is {flags[rows[0]][:60]!r}, but min and max need "
+                "numbers. List the good flags under keep instead."
+            )
         flags = numbers[flags.codes]
     if test.keep:
         numeric = [float(c) for c in test.keep if not isinstance(c, str) or re.fullmatch(r"-?\d+", c)]
@@ -156,24 +163,30 @@ def _reject_missing(table: ObservationSet, source: Source) -> None:
 
 def _warn_of_codes(table: ObservationSet, request: Request) -> None:
     """Point out a value that is a usual missing code and lies far from its variable's other values."""
-    used = table.used
+    used, ranks = table.used, request.ranks
     suspect = used & is_code(table.value, _USUAL_CODES)
-    for variable in np.unique(table.variable.codes[suspect])[:100]:
-        own = used & (table.variable.codes == variable)
-        rest = table.value[own & ~suspect]
-        if len(rest):
-            with np.errstate(over="ignore", invalid="ignore"):
-                reach = np.ptp(rest) + np.abs(rest).max() / 2
-                far = (table.value < rest.min() - reach) | (table.value > rest.max() + reach)
-        else:
-            far = np.abs(table.value) >= 999
-        if (rows := np.flatnonzero(own & suspect & far)).size:
-            code = table.value[rows[0]]
-            request.ranks.warn(
-                f"{table.place(rows[0])}: the value {code:g} looks like a code for a missing one, but is "
-                f"used as it stands. If it is a code, give missing = [{code:g}] in a job file."
+    names = sorted(set().union(*ranks.share(table.variable.select(suspect).compact().names)))[:100]
+    rests = (table.value[used & ~suspect & table.variable.equals(name)] for name in names)
+    ranges = np.array(ranks.share([(rest.min(initial=np.inf), rest.max(initial=-np.inf)) for rest in rests]))
+    far = np.zeros(len(table), bool)
+    for index, name in enumerate(names):
+        low, high, rows = (
+            ranges[:, index, 0].min(),
+            ranges[:, index, 1].max(),
+            suspect & table.variable.equals(name),
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            reach, values = high - low + max(abs(low), abs(high)) / 2, table.value[rows]
+            far[rows] = (
+                (values < low - reach) | (values > high + reach) if low <= high else np.abs(values) >= 999
             )
-            return
+    if far.any():
+        code = table.value[far.argmax()]
+        warning = (
+            f"{table.place(far.argmax())}: the value {code:g} looks like a code for a missing one, but is "
+            f"used as it stands. If it is a code, give missing = [{code:g}] in a job file."
+        )
+        ranks.warn(warning, "missing code")
 
 
 def _settle_errors(reading: Reading, request: Request) -> None:
@@ -184,9 +197,10 @@ def _settle_errors(reading: Reading, request: Request) -> None:
     bad = ~((std >= _SMALLEST_ERROR) & (std <= _LARGEST_ERROR)) & table.used
     table.error = std
     table.reject(bad, reasons.BAD_ERROR)
+    total = sum(request.ranks.share(int(bad.sum())))
     if source.drop_bad_errors or not bad.any():
         return
-    row, total = bad.argmax(), int(bad.sum())
+    row = bad.argmax()
     found = "absent" if np.isnan(given[row]) else f"{given[row]:g}"
     need = f"between {_SMALLEST_ERROR:g} and {_LARGEST_ERROR:g}" if given[row] > 0 else "positive"
     message = (
@@ -196,22 +210,25 @@ def _settle_errors(reading: Reading, request: Request) -> None:
     )
     if reading.legible or not request.listing:
         raise InputError(message)
-    request.ranks.warn(f"{message} Until then an analysis refuses the file.")
+    request.ranks.warn(f"{message} Until then an analysis refuses the file.", "bad error")
 
 
-def _thinned(table: ObservationSet, step: int) -> Mask:
+def _thinned(table: ObservationSet, step: int, ranks: FileTeam) -> Mask:
     """Choose every so many rows of each variable, so that interleaved variables all keep some."""
     order = np.argsort(table.variable.codes, kind="stable")
     codes = table.variable.codes[order]
     keep = np.zeros(len(table), bool)
-    keep[order] = (np.arange(len(table)) - np.searchsorted(codes, codes)) % step == 0
+    earlier = sum(map(Counter, ranks.share(table.variable.counts())[: ranks.rank]), Counter[str]())
+    before = np.array([earlier[name] for name in table.variable.names], np.int64)[codes]
+    keep[order] = (before + np.arange(len(table)) - np.searchsorted(codes, codes)) % step == 0
     return keep
 
 
 def screen(readings: list[Reading], request: Request) -> list[Reading]:
     """Apply a source's keys to the parts of one file, and give each row its status."""
     source = request.source
-    held = [name for reading in readings for name in reading.table.variable.names if name]
+    own = {name for part in readings for name in part.table.variable.names if source.types or source.only}
+    held = sorted(set().union(*request.ranks.share(own)) - {""})
     known = [*held, *source.types.values(), str(source.constants.get("variable", ""))]
     # A type may be absent from one day's file, so a name that matches nothing only earns a warning.
     for pattern in (*source.types, *source.only) if held else ():
@@ -222,6 +239,7 @@ def screen(readings: list[Reading], request: Request) -> list[Reading]:
             )
     for reading in readings:
         _screen(reading, request)
+        request.ranks.meet()
     return readings
 
 
@@ -233,7 +251,7 @@ def _screen(reading: Reading, request: Request) -> None:
     _check_declared_units(reading, request)
     request.ranks.meet()
     if source.thin > 1 and not reading.thinned:
-        keep = _thinned(reading.table, source.thin)
+        keep = _thinned(reading.table, source.thin, request.ranks)
         reading.table = reading.table.select(keep)
         for name, flags in reading.flags.items():
             reading.flags[name] = flags.select(keep).compact() if isinstance(flags, Labels) else flags[keep]
@@ -242,6 +260,7 @@ def _screen(reading: Reading, request: Request) -> None:
     _reject_missing(table, source)
     for test in source.quality:
         table.reject(~_passes(reading.flags[test.column], test, table), reasons.QUALITY)
+        request.ranks.meet()
     reading.flags = {}
     if (nameless := table.variable.equals("") & table.used).any():
         raise InputError(f"{table.place(nameless.argmax())}: the variable is empty. Name it in every row.")

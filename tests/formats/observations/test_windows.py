@@ -44,10 +44,8 @@ def lay_out(folder, layout):
 @pytest.mark.parametrize("layout", ["one file", "daily", "named for the middle"])
 @pytest.mark.parametrize("step", [1, 7, 24, 50])
 def test_that_cycles_use_each_observation_once_and_read_each_file_once(tmp_path, monkeypatch, layout, step):
-    opened, real = [], reader.read_delimited
-    monkeypatch.setattr(
-        reader, "read_delimited", lambda request: opened.append(request.path) or real(request)
-    )
+    opened, real = [], reader.read_file
+    monkeypatch.setattr(reader, "read_file", lambda request: opened.append(request.path) or real(request))
     feed = ObservationFeed([source(lay_out(tmp_path, layout))])
     for start in range(-1, 96, step):
         table = feed.between(START + start * HOUR, START + (start + step) * HOUR)

@@ -4,9 +4,10 @@ import io
 import numpy as np
 import pytest
 
+from parsmenkf.errors import InputError
 from parsmenkf.formats.observations.write import write_observations
 from parsmenkf.observations.set import Labels
-from tests.support.observations import columns, read, save
+from tests.support.observations import columns, obs_seq_text, read, save
 
 AWKWARD = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "'=1", "a,b", 'say "hi"', "a;=1", "#5", "% é", "007", "'tis"]
 
@@ -81,3 +82,21 @@ def test_that_a_failed_write_leaves_no_file(tmp_path):
     with pytest.raises(ValueError, match="shorter"):
         write_observations(tmp_path / "out.csv", table, {"prior_mean": np.zeros(1)})
     assert [path.name for path in tmp_path.iterdir()] == ["obs.csv"]
+
+
+def test_that_the_type_is_written_but_not_read_and_the_datum_reads_back(tmp_path):
+    text = obs_seq_text([(1.0, 2.0, 30.0, 280.0, 1.0), (1.0, 2.0, 5e4, 250.0, 1.0)])
+    table = read(save(tmp_path, text.replace("30.0 2", "30.0 3")))
+    table.type = Labels.constant("sondes", 2)
+    assert list(written(table)[0])[:2] == ["variable", "type"]
+    write_observations(tmp_path / "out.csv", table)
+    again = read(tmp_path / "out.csv")
+    assert (again.datum.tolist(), again.level_kind.tolist()) == (["sea level", ""], ["height", "pressure"])
+    assert (again.variable[0], again.type[0]) == ("RADIOSONDE_TEMPERATURE", "")
+
+
+def test_that_another_kind_of_datum_is_passed_over_unless_the_job_file_names_it(tmp_path):
+    path = save(tmp_path, "variable,value,error,height,Datum\nt,1,1,5,31.01.2024\n")
+    assert read(path).datum.tolist() == [""]
+    with pytest.raises(InputError, match="line 2: the datum is '31"):
+        read(path, columns={"datum": "Datum"})
