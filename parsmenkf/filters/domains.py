@@ -50,7 +50,9 @@ class LocalDomains:
         facts = np.array([not isinstance(state.local, np.ndarray), len(geometry.unlocated)])
         self._on_disk, self.most_unlocated = self.team.reduce(facts, "MAX").tolist()
         own = OwnObservations(geometry)
-        regions, costs = self._bisect(own, cost) if self._holders and self.sets else (None, None)
+        # So few columns are not worth the exchanges that would even out their work.
+        many = self._holders and sum(located.count for located in self.sets) > _SAMPLES
+        regions, costs = self._bisect(own, cost) if many else (None, None)
         self._shares, boxes = [], [np.zeros((0, 8))]
         for located in self.sets:
             columns, table = self._deal(located, regions)
@@ -116,10 +118,10 @@ class LocalDomains:
         return points[:, :3] + 1e-6 * self.geometry.taper.straight_radius * fractions[:, None]
 
     def _deal(self, located: LocatedColumns, regions: Bisection | None) -> tuple[Indices, Array]:
-        """Look up a block of the columns, and send each to its region's rank. Return those that stay here."""
+        """Look up a block of the columns, and send each to its region. Return those that end up here."""
         team, taper, layers = self.team, self.geometry.taper, located.shape[1]
-        blocks = Blocks.even(located.count, team.size if regions else 1)
-        block, received = blocks[team.rank if regions else 0], []
+        blocks = Blocks.even(located.count, len(self._holders) or 1)
+        block, received = blocks[team.rank if self._holders else 0], []
         for part in pieces(blocks.counts[0], max(self.state.slab_rows(2 * SLAB_VALUES) // layers, LEAF)):
             columns = np.arange(block.start + part.start, min(block.start + part.stop, block.stop))
             table = np.full((len(columns), 4 + layers), np.nan)

@@ -44,7 +44,7 @@ def compiled(function: Function) -> Function:
     # numba tries the package's folder and the user's cache folder, and raises if it can write to neither.
     for _ in range(2):
         with suppress(RuntimeError):
-            return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+            return cast(Function, _forgiving(numba.njit(cache=True, **_OPTIONS)(function)))
         numba.config.CACHE_DIR = _private_folder()
     return cast(Function, numba.njit(**_OPTIONS)(function))
 
@@ -65,6 +65,26 @@ def inlined(function: Function) -> Function:
 def vectorized(function: Function) -> Function:
     """As `inlined`, but sums may be taken in any order."""
     return internal(function, forceinline=True, fastmath={"reassoc", "contract"})
+
+
+def _forgiving(dispatcher: Any) -> Any:
+    """Compile again where the code on disk is damaged, as a node's crash can leave it. numba would raise."""
+    if (cache := getattr(dispatcher, "_cache", None)) is None:
+        return dispatcher
+    load = cache.load_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:
+            try:
+                cache.flush()
+            except OSError:
+                cache.disable()
+            return None
+
+    cache.load_overload = load_or_forget
+    return dispatcher
 
 
 def _private_folder() -> str:

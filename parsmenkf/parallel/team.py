@@ -94,19 +94,19 @@ class Team:
         if self.size == 1:
             return item  # type: ignore[return-value]
         buffers: list[pickle.PickleBuffer] = []
-        head = b""
 
         def in_band(buffer: pickle.PickleBuffer) -> bool:
             if not (short := buffer.raw().nbytes < 2**12):
                 buffers.append(buffer)
             return short
 
+        head = b""
         if self.rank == root:
             body = pickle.dumps(item, 5, buffer_callback=in_band)
             head = pickle.dumps((body, [buffer.raw().nbytes for buffer in buffers]))
-            self.bytes_sent += len(head) * (self.size - 1)
-        self._meet()
-        body, sizes = pickle.loads(self.comm.bcast(head, root))  # noqa: S301  (from our root)
+        self.start_broadcast(length := np.array([len(head)]), root).wait()
+        self.start_broadcast(message := np.frombuffer(bytearray(head or length[0]), np.uint8), root).wait()
+        body, sizes = pickle.loads(message.data)  # noqa: S301  (from our root)
         arrays = [np.asarray(buffer.raw()) for buffer in buffers] or [np.empty(n, np.uint8) for n in sizes]
         self.start_broadcasts(arrays, [root] * len(arrays)).wait()
         return item if self.rank == root else pickle.loads(body, buffers=arrays)  # type: ignore  # noqa: S301
@@ -171,12 +171,12 @@ class Team:
                 continue
             self.bytes_sent += send.nbytes
             if receive.nbytes > longest:
-                requests += [self.comm.Irecv(part, rank) for part in _parts(receive)]
+                requests += [self.comm.Irecv(part, rank) for part in _parts(_bytes(receive))]
             elif receive.size:
                 incoming[rank] = _bytes(receive)
             if send.nbytes > longest:
                 requests += [
-                    self.comm.Isend(part, rank) for part in _parts(np.require(send, None, ("C", "A")))
+                    self.comm.Isend(part, rank) for part in _parts(_bytes(np.ascontiguousarray(send)))
                 ]
             elif send.size:
                 outgoing[rank] = _bytes(np.ascontiguousarray(send))
@@ -195,7 +195,9 @@ class Team:
         result = np.empty((blocks.total, *rows.shape[1:]), rows.dtype)
         result[blocks[self.rank]] = rows
         if result.nbytes > 8 * MESSAGE_LIMIT:
-            self.start_broadcasts([result[block] for block in blocks.slices], [*range(self.size)]).wait()
+            self.start_broadcasts(
+                [_bytes(result[block]) for block in blocks.slices], [*range(self.size)]
+            ).wait()
         elif self.size > 1 and result.size:
             from mpi4py import MPI
 
@@ -277,11 +279,6 @@ class Team:
         else:
             buffer = np.concatenate([*parts.values()]) if fill and parts else np.empty(blocks.total, np.uint8)
         return [buffer, (blocks.counts, blocks.starts[:-1])]
-
-    def _meet(self) -> None:
-        """Wait asleep for the others before a blocking call, which would spin."""
-        if self._nap:
-            self.barrier()
 
     def _pending(self, requests: list[Any]) -> Pending:
         return Pending(requests, self._nap)

@@ -9,7 +9,7 @@ from typing import Any
 
 from parsmenkf.errors import InputError
 from parsmenkf.parallel.launcher import launched
-from parsmenkf.parallel.machine import ranks_per_core
+from parsmenkf.parallel.machine import ranks_on_host, ranks_per_core
 from parsmenkf.parallel.team import Team
 
 _GRACE_SECONDS = 1.5
@@ -64,9 +64,20 @@ class World:
         self._alarm.Abort(status)
 
 
+def hosts_in_turn(comm: Any, host: Any) -> Any:
+    """Return the same ranks with each host's first, then each host's second, and so on. Collective.
+
+    Members go to the lowest ranks, and would otherwise fill the first hosts. Rank 0 stays rank 0.
+    """
+    turn = host.Get_rank()
+    host.Free()
+    return comm.Split(0, turn)
+
+
 def _start_mpi() -> Any:
-    for name, value in ({"SUPPRESS_ABORT_MESSAGE": "1"} | (_CROWDED if ranks_per_core() > 2 else {})).items():
-        os.environ.setdefault(f"MPIR_CVAR_{name}", value)
+    wanted = {"SUPPRESS_ABORT_MESSAGE": "1"} | (_CROWDED if ranks_per_core() > 2 else {})
+    ours = {key: value for name, value in wanted.items() if (key := f"MPIR_CVAR_{name}") not in os.environ}
+    os.environ.update(ours)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a mismatched launcher gets our own message
@@ -78,7 +89,13 @@ def _start_mpi() -> Any:
             f"No MPI library could be loaded ({str(cause).splitlines()[0]}). "
             "Load your site's MPI module, or install one with: pip install 'parsmenkf[mpich]'."
         ) from None
-    return MPI.COMM_WORLD
+    finally:
+        for name in ours:  # MPI has read them, and a user's model must not inherit them
+            del os.environ[name]
+    comm = MPI.COMM_WORLD
+    if comm.Get_size() in (1, ranks_on_host()):
+        return comm
+    return hosts_in_turn(comm, comm.Split_type(MPI.COMM_TYPE_SHARED))
 
 
 def _within(seconds: float, happened: Callable[[], bool]) -> bool:

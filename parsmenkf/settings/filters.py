@@ -34,7 +34,7 @@ class GlobalFilter(Filter):
         s = R^(-1/2) (H(X) - mean) / sqrt(N - 1)    (p, N)        d = R^(-1/2) (y - mean)    (p,)
 
     With stochastic=True the call is `weights(s, d, e)`, where e = R^(-1/2) perturbations is (p, N).
-    With compressible=True the observations come as N equivalent ones, with the same s^T s, s^T d and s^T e.
+    With compressible=True it gets up to N equivalent observations, with the same s^T s, s^T d and s^T e.
     """
 
     weights: Callable[..., Any]

@@ -1,4 +1,4 @@
-"""One door to the three solvers."""
+"""Solve a whitened problem by the method's solver, and refuse a solution that overflowed."""
 
 import numpy as np
 

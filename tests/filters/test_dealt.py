@@ -68,6 +68,7 @@ def test_that_uneven_blocks_of_observations_and_lazy_columns_give_the_dense_resu
     for module in (domains, matrices):
         monkeypatch.setattr(module, "SLAB_VALUES", 60)
     monkeypatch.setattr(matrices, "MESSAGE_VALUES", 1)
+    monkeypatch.setattr(domains, "_SAMPLES", 4)
     rng = np.random.default_rng(5)
     x, predicted = rng.normal(size=(LOCATED + 2, MEMBERS)), rng.normal(size=(OBSERVATIONS, MEMBERS))
     values, variances = rng.normal(size=OBSERVATIONS), rng.uniform(2, 4, OBSERVATIONS)

@@ -131,9 +131,16 @@ def test_that_a_vertical_radius_tapers_levels_and_spares_values_without_one(comm
 @pytest.mark.parametrize("name", ["letkf", "enkf-serial"])
 def test_that_many_small_slabs_give_the_same_analysis(comm, name, monkeypatch):
     monkeypatch.setattr(domains, "SLAB_VALUES", 30)
+    monkeypatch.setattr(domains, "_SAMPLES", 4)
     monkeypatch.setattr(matrices, "SLAB_VALUES", 30)
     monkeypatch.setattr(matrices, "MESSAGE_VALUES", 1)
     check(comm, name, *SPACES["plane"][:3])
+
+
+def test_that_columns_of_several_depths_in_any_order_are_dealt_over_the_sphere(comm):
+    places = scattered(300, 6, [0, -90], [360, 90])
+    state_at = np.random.default_rng(0).permutation(np.repeat(places, 1 + (places[:, 0] > 250), axis=0))
+    check(comm, "letkf", state_at, scattered(150, 7, [0, -30], [200, 90]), 2000, where={"sphere": True})
 
 
 def test_that_the_box_includes_its_radius_whatever_the_rounding():

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support.launch import run_python
 
 MODULE = "from parsmenkf.kernels.compiled import compiled\n\n@compiled\ndef double(x):\n    return 2 * x\n"
@@ -18,3 +20,14 @@ def test_that_the_program_says_when_it_compiles_and_only_then(cli, tmp_path):
         ("twin", "lorenz96", "--cycles", "2", "--filter", "eakf"),
     )
     assert [cli(*words, ranks=2, env=env).stdout.count("Compiling") for _ in range(2)] == [1, 0]
+
+
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_that_damaged_code_on_disk_is_compiled_and_kept_again(tmp_path, damaged):
+    (tmp_path / "loop.py").write_text(MODULE)
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    code = "from loop import double; print(double(4), sum(double.stats.cache_hits.values()))"
+    run_python("-c", code, cwd=tmp_path, env=env)
+    (path,) = tmp_path.rglob(damaged)
+    path.write_bytes(b"")
+    assert [run_python("-c", code, cwd=tmp_path, env=env).stdout for _ in range(2)] == ["8 0\n", "8 1\n"]

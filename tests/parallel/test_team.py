@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from parsmenkf.parallel import team as team_module
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
+from parsmenkf.parallel.world import hosts_in_turn
 
 
 class Limited:
@@ -16,6 +19,9 @@ class Limited:
     def __getattr__(self, name):
         def checked(*arguments):
             assert all(item.size <= 5 for item in arguments if isinstance(item, np.ndarray))
+            assert all(
+                item[0].nbytes <= 40 for item in arguments if name.endswith("v") and isinstance(item, list)
+            )
             return getattr(self.comm, name)(*arguments)
 
         return checked
@@ -32,6 +38,41 @@ def test_that_no_message_exceeds_the_limit(comm, monkeypatch):
     copy = whole * team.is_root
     team.start_broadcast(copy, 0).wait()
     assert (copy == whole).all()
+
+
+def test_that_short_long_and_empty_messages_of_any_type_are_delivered(team):
+    def rows(source, target):
+        count = (0, 3, 30_000)[(source + 2 * target) % 3]
+        return np.full((count, 2), f"{source}>{target}", "U6")[:, ::-1]
+
+    got = team.deliver([rows(team.rank, target) for target in range(team.size)])
+    assert np.array_equal(got, np.concatenate([rows(source, team.rank) for source in range(team.size)]))
+
+
+def test_that_objects_count_as_bytes_sent_and_their_large_arrays_are_not_pickled(team, monkeypatch):
+    others, array, pickled = team.size - 1, np.arange(1e5).reshape(100, -1).T, []
+    assert team.allgather("x" * 1000 * team.rank) == ["x" * 1000 * rank for rank in range(team.size)]
+    assert 0 <= team.bytes_sent - 1000 * team.rank * others <= 50 * others
+
+    dumps, team.bytes_sent = pickle.dumps, 0
+    monkeypatch.setattr(pickle, "dumps", lambda *a, **k: pickled.append(dumps(*a, **k)) or pickled[-1])
+    got = team.broadcast({"array": array} if team.rank == others else None, others)["array"]
+    assert np.array_equal(got, array)
+    assert got.flags.writeable
+    assert sum(map(len, pickled)) < 1000
+    assert 0 <= team.bytes_sent - array.nbytes * others * (team.rank == others) <= 500 * others
+
+
+def test_that_consecutive_ranks_lie_on_different_hosts_and_the_root_stays(comm):
+    ordered = hosts_in_turn(comm, comm.Split(comm.rank // 3))  # hosts of three ranks
+    assert ordered.allgather(comm.rank) == [rank for rank in (0, 3, 6, 1, 4, 2, 5) if rank < comm.size]
+    ordered.Free()
+
+
+def test_that_slabs_grow_with_the_ranks_so_that_their_messages_stay_long():
+    team = Team()
+    team.size = 1024
+    assert 8 * ByMember(team, np.empty((0, 1)), Blocks.even(100, 1024)).slab_rows(2**18) >= 32_000
 
 
 @pytest.mark.parametrize("rows", [1, 50])

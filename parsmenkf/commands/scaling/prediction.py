@@ -12,7 +12,7 @@ from parsmenkf.commands.scaling.rates import Rates
 from parsmenkf.commands.scaling.workloads import Sizes
 from parsmenkf.filters.weights import DRAW_COST
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES
+from parsmenkf.parallel.matrices import MESSAGE_VALUES, SLAB_VALUES
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.problem import PANEL
 from parsmenkf.solvers.sweep import deal_innovations
@@ -59,7 +59,8 @@ def predicted_seconds(method: Method, sizes: Sizes, ranks: int, rates: Rates) ->
 
     def transposition(rows: int, slab_values: int) -> tuple[float, float]:
         """Return the messages and the numbers of an owner of members, who talks to all in every round."""
-        return (ranks - 1) * math.ceil(rows * own / slab_values), rows * own * abroad
+        rounds = math.ceil(rows * own / max(slab_values, MESSAGE_VALUES * ranks))
+        return (ranks - 1) * rounds, rows * own * abroad
 
     def reduction(length: int) -> tuple[float, float]:
         return 2 * hops, 2 * length * abroad
@@ -72,7 +73,7 @@ def predicted_seconds(method: Method, sizes: Sizes, ranks: int, rates: Rates) ->
         passes += _OBSERVE_PASSES * m * size / ranks
         draws = m * (c - 1) / ranks
         traffic += [
-            transposition(m, SLAB_VALUES // 2 * ranks),
+            transposition(m, SLAB_VALUES // 2 * min(ranks, size)),
             reduction(3 * m),
             reduction(size * (size + c)),
         ]

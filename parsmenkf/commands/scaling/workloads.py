@@ -119,7 +119,8 @@ def _square(size: int, observed: Indices, radius: float) -> Geometry:
 
 def _check_memory(team: Team, settings: Settings, sizes: Sizes) -> None:
     needed = 8 * sizes.state * (-(-sizes.members // team.size) + 1)
-    needed += working_bytes(settings, sizes.observations, sizes.members, team.size)
+    needed += 80 * sizes.observations  # every rank has the whole vectors
+    needed += working_bytes(settings, sizes.observations, sizes.members, team.size, n_locations=sizes.state)
     with team.together():
         if needed > (free := usable_memory(ranks_on_host())):
             raise InputError(
