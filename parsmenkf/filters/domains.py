@@ -47,8 +47,8 @@ class LocalDomains:
         self.covers_all_rows = covered == state.local.shape[0]
         # Where the state is split by rows, the caller has dealt the columns already.
         self._holders = state.members.counts if isinstance(state, ByMember) and self.team.size > 1 else []
-        facts = np.array([not isinstance(state.local, np.ndarray), len(geometry.unlocated)])
-        self._on_disk, self.most_unlocated = self.team.reduce(facts, "MAX").tolist()
+        facts = np.array([not isinstance(state.local, np.ndarray), len(geometry.unlocated), len(self.sets)])
+        self._on_disk, self.most_unlocated, most_sets = self.team.reduce(facts, "MAX").tolist()
         own = OwnObservations(geometry)
         # So few columns are not worth the exchanges that would even out their work.
         many = self._holders and sum(located.count for located in self.sets) > _SAMPLES
@@ -61,7 +61,7 @@ class LocalDomains:
             # A file is best read in its own order, and memory in compact clusters.
             self._shares.append(_Share(columns, table, np.argsort(columns) if self._on_disk else tree.labels))
             boxes.append(covering_boxes(tree, _BOXES // len(self.sets)))
-        self.halo = Halo(self.team, own, np.concatenate(boxes))
+        self.halo = Halo(self.team, own, np.concatenate(boxes), max(_BOXES, most_sets))
         self._slabs, self._rounds = self._count_slabs(costs)
 
     def steps(self, analyse: Analyse, unlocated_weights: Array | None) -> Iterator[Step]:

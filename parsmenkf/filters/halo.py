@@ -7,6 +7,7 @@ import numpy as np
 
 from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
 from parsmenkf.kernels.neighbours import Tree, build_tree, survey
+from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import batch_rows
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.geometry import Geometry
@@ -36,15 +37,19 @@ class OwnObservations:
 
 
 class Halo:
-    """Making one is collective. `boxes` enclose this rank's columns. The rows keep their global order."""
+    """Making one is collective. The rows keep their global order.
 
-    def __init__(self, team: Team, own: OwnObservations, boxes: Array) -> None:
+    `boxes` enclose this rank's columns, and no rank has more than `most` of them.
+    """
+
+    def __init__(self, team: Team, own: OwnObservations, boxes: Array, most: int) -> None:
         self.team, self.points, self.taper = team, own.points, own.taper
         self.routes: list[Indices] = []  # the own observations that each rank needs
         if team.size > 1:
-            published = team.blocks(len(boxes))
-            boxes = team.join(boxes, published)
-            self.routes = [own.rows_near(boxes[part]) for part in published.slices]
+            published = np.tile(np.repeat([0, -np.inf], 4), (most, 1))  # boxes that nothing reaches
+            published[: len(boxes)] = boxes
+            published = team.join(published[None], Blocks([1] * team.size))
+            self.routes = [own.rows_near(theirs) for theirs in published]
         self.sources = team.announce([len(route) for route in self.routes] or [len(own.points)])
 
     def receive(self, own: Iterable[Piece], widths: Sequence[int]) -> tuple[Tree, list[Array]]:

@@ -20,6 +20,7 @@ AnyArray = NDArray[Any]
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
 _NAP_PER_RANK, _LONGEST_NAP = 3e-5, 5e-3  # seconds; the first for each rank on a core
 _LONG_BYTES = 2**20
+_SHORT_BYTES = 1024  # an object of up to this size needs one message, which also tells its size
 _POLLS = 12  # between naps, since MPICH takes in only one message a poll
 
 
@@ -84,10 +85,7 @@ class Team:
         """Return every rank's small Python object, in rank order."""
         if self.size == 1:
             return [item]
-        own = np.frombuffer(pickle.dumps(item), np.uint8)
-        blocks = self.blocks(len(own))
-        joined = self.join(own, blocks)
-        return [pickle.loads(joined[block].data) for block in blocks.slices]  # noqa: S301  (from our ranks)
+        return [pickle.loads(text) for text in self._spread(pickle.dumps(item), None)]  # noqa: S301
 
     def broadcast(self, item: T | None, root: int = 0) -> T:
         """Return the root's Python object. Its contiguous arrays travel as they are, and are not pickled."""
@@ -104,9 +102,7 @@ class Team:
         if self.rank == root:
             body = pickle.dumps(item, 5, buffer_callback=in_band)
             head = pickle.dumps((body, [buffer.raw().nbytes for buffer in buffers]))
-        self.start_broadcast(length := np.array([len(head)]), root).wait()
-        self.start_broadcast(message := np.frombuffer(bytearray(head or length[0]), np.uint8), root).wait()
-        body, sizes = pickle.loads(message.data)  # noqa: S301  (from our root)
+        body, sizes = pickle.loads(self._spread(head, root)[0])  # noqa: S301
         arrays = [np.asarray(buffer.raw()) for buffer in buffers] or [np.empty(n, np.uint8) for n in sizes]
         self.start_broadcasts(arrays, [root] * len(arrays)).wait()
         return item if self.rank == root else pickle.loads(body, buffers=arrays)  # type: ignore  # noqa: S301
@@ -270,6 +266,28 @@ class Team:
         result[blocks[self.rank]] = own
         self.exchange(sends, [result[block] for block in blocks.slices])
         return result
+
+    def _spread(self, text: bytes, root: int | None) -> list[bytes]:
+        """Return every rank's bytes, or only the root's. These are all that is ever unpickled."""
+
+        def share(own: bytes, sizes: list[int]) -> list[bytes]:
+            part, blocks = np.frombuffer(own, np.uint8), Blocks(sizes)
+            if root is None:
+                whole = self.join(part, blocks)
+            else:
+                whole = part.copy() if self.rank == root else np.empty(blocks.total, np.uint8)
+                self.start_broadcast(whole, root).wait()
+            return [whole[block].tobytes() for block in blocks.slices]
+
+        text = len(text).to_bytes(8) + text
+        heads = share(
+            text[:_SHORT_BYTES].ljust(_SHORT_BYTES), [_SHORT_BYTES] * (self.size if root is None else 1)
+        )
+        missing = [max(8 + int.from_bytes(head[:8]) - _SHORT_BYTES, 0) for head in heads]
+        rests = share(text[_SHORT_BYTES:], missing) if any(missing) else [b""] * len(heads)
+        return [
+            head[8:] + rest for head, rest in zip(heads, rests, strict=True)
+        ]  # pickle ignores the padding
 
     def _packed(self, parts: dict[int, AnyArray], fill: bool) -> list[Any]:
         """Return a buffer for some ranks' bytes, with its counts and displacements. A lone part is one."""

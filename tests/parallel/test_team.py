@@ -51,8 +51,8 @@ def test_that_short_long_and_empty_messages_of_any_type_are_delivered(team):
 
 def test_that_objects_count_as_bytes_sent_and_their_large_arrays_are_not_pickled(team, monkeypatch):
     others, array, pickled = team.size - 1, np.arange(1e5).reshape(100, -1).T, []
-    assert team.allgather("x" * 1000 * team.rank) == ["x" * 1000 * rank for rank in range(team.size)]
-    assert 0 <= team.bytes_sent - 1000 * team.rank * others <= 50 * others
+    assert team.allgather("x" * 5000 * team.rank) == ["x" * 5000 * rank for rank in range(team.size)]
+    assert 0 <= team.bytes_sent - 5000 * team.rank * others <= 1024 * others
 
     dumps, team.bytes_sent = pickle.dumps, 0
     monkeypatch.setattr(pickle, "dumps", lambda *a, **k: pickled.append(dumps(*a, **k)) or pickled[-1])
@@ -60,7 +60,7 @@ def test_that_objects_count_as_bytes_sent_and_their_large_arrays_are_not_pickled
     assert np.array_equal(got, array)
     assert got.flags.writeable
     assert sum(map(len, pickled)) < 1000
-    assert 0 <= team.bytes_sent - array.nbytes * others * (team.rank == others) <= 500 * others
+    assert 0 <= team.bytes_sent - array.nbytes * others * (team.rank == others) <= 1024 * others
 
 
 def test_that_consecutive_ranks_lie_on_different_hosts_and_the_root_stays(comm):
