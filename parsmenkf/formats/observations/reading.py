@@ -36,6 +36,8 @@ class FileTeam:
 
     def share(self, item: T, fault: Exception | None = None) -> list[T]:
         """Return every rank's small object, or raise the first rank's fault."""
+        if self.size == 1 and not self._pending:
+            return [item]
         items, faults, pending = zip(*self.team.allgather((item, fault, self._pending)), strict=True)
         self._pending = {}
         if first := next(filter(None, faults), None):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property, lru_cache
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations.source import Source
@@ -60,12 +61,17 @@ class Heading:
     units: str
 
     @classmethod
+    @lru_cache(1024)  # a source's many files have the same headings
     def of(cls, text: str) -> "Heading":
         text = text.strip()
         match = len(text) < 200 and (_BRACKETED.fullmatch(text) or _SUFFIXED.fullmatch(text))
         if match and plain(match[2]) in ("variance", "var"):
             return cls(text, plain(text), "")
         return cls(text, plain(match[1]), match[2].strip()) if match else cls(text, plain(text), "")
+
+    @cached_property
+    def whole(self) -> str:
+        return plain(self.text)
 
     @property
     def level_kind(self) -> str:
@@ -102,7 +108,7 @@ def locate(name: str, headings: Sequence[Heading]) -> list[int]:
     """Return the columns that a name given by the user means."""
     exact = [n for n, heading in enumerate(headings) if heading.text == name]
     wanted = plain(name)
-    return exact or [n for n, h in enumerate(headings) if wanted and wanted in (plain(h.text), h.name)]
+    return exact or [n for n, h in enumerate(headings) if wanted and wanted in (h.whole, h.name)]
 
 
 def candidates(headings: Sequence[Heading], axes: Sequence[str], source: Source) -> dict[str, list[int]]:

@@ -16,7 +16,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.observations.layout import COMMENT_MARKS, TableLayout, is_comment, split_blanks
 from parsmenkf.formats.observations.numbers import is_number
 from parsmenkf.formats.observations.reading import FileTeam
-from parsmenkf.formats.observations.text import END, Part, line_blocks, own_part
+from parsmenkf.formats.observations.text import END, Part, line_blocks, own_part, text_blocks
 
 _BLOCK_CELLS = 20_000
 _TRIES = 3  # blocks in a row that NumPy may fail to read, before it is asked no more
@@ -143,7 +143,7 @@ def cell_blocks(part: Part, layout: TableLayout, numeric: Collection[int] = ()) 
         if '"' in text:  # from here on a cell may span lines, and so chunks
             yield from _row_by_row(chain(lines, chain.from_iterable(chunks)), first, layout, part.path)
             return
-        if not any(mark in text for mark in COMMENT_MARKS):
+        if not any(mark[0] in text and mark in text for mark in COMMENT_MARKS):
             if tries and any(map(str.strip, lines)):
                 block = _as_numbers(lines, first, layout, numeric)
                 tries = _TRIES if block else tries - 1
@@ -183,6 +183,8 @@ def own_rows(path: Path, layout: TableLayout, ranks: FileTeam) -> Part:
 
 def _warn_of_marked_ids(part: Part, layout: TableLayout, ranks: FileTeam) -> None:
     """Warn of the first line whose id, such as #12, makes it a comment."""
+    if not any(mark in text for text in text_blocks(part) for mark in "#%!"):
+        return
     width = len(layout.headings)
     for number, line in enumerate(chain.from_iterable(line_blocks(part)), part.first):
         if line[:1] in "#%!" and _MARKED_ID.match(line) and len(line.split(layout.separator)) == width:

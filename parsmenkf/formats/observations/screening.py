@@ -55,6 +55,8 @@ def _set_constants(reading: Reading, request: Request) -> None:
 
 def _settle_datum(table: ObservationSet, source: Source) -> None:
     """A column that is only called datum may hold dates, or the datum of the positions or of the values."""
+    if table.datum.names == ("",):
+        return
     datum = table.datum.renamed(lambda name: reasons.SEA_LEVEL if plain(name) in _SEA_LEVELS else name)
     other = datum.where(lambda name: name not in ("", reasons.SEA_LEVEL))
     if source.columns.get("datum") and other.any():
@@ -166,6 +168,8 @@ def _warn_of_codes(table: ObservationSet, request: Request) -> None:
     used, ranks = table.used, request.ranks
     suspect = used & is_code(table.value, _USUAL_CODES)
     names = sorted(set().union(*ranks.share(table.variable.select(suspect).compact().names)))[:100]
+    if not names:
+        return
     rests = (table.value[used & ~suspect & table.variable.equals(name)] for name in names)
     ranges = np.array(ranks.share([(rest.min(initial=np.inf), rest.max(initial=-np.inf)) for rest in rests]))
     far = np.zeros(len(table), bool)

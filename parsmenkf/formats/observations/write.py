@@ -15,8 +15,8 @@ from parsmenkf.kernels.arrays import Array, pieces
 from parsmenkf.observations.set import Labels, ObservationSet
 from parsmenkf.parallel.blocks import Blocks
 
-_BLOCK_ROWS = 10_000
-_BLOCK_BYTES = 2**21
+_BLOCK_ROWS = 2_500
+_BLOCK_BYTES = 2**20
 _FORMULA = re.compile(r"['\s]*[-=+@]")
 _NEEDS_QUOTES = re.compile(r'[,;"|]|^\s*(?:[#%!]|//)')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")

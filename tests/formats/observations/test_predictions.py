@@ -61,3 +61,14 @@ def test_that_all_ranks_refuse_with_the_first_fault(team, common, more, texts, m
             path.write_text("id,hx\n" + text)
     with pytest.raises(InputError, match=message):
         read_predictions(read(common / "obs.csv", team=team), paths, LABELS, Blocks.even(3, team.size), True)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_that_a_later_row_shows_a_point_to_set_off_thousands(team, common, wide):
+    cells = [f"1.{n:03}" for n in range(29)] + ["1.029,5"]
+    if team.is_root:
+        save(common, TABLE)
+        save(common, "id;m1\n" + "".join(f"s{n};{cell}\n" for n, cell in enumerate(cells)), "hx.csv")
+    table, owners = read(common / "obs.csv", team=team), Blocks.even(1, team.size)
+    values = read_predictions(table, [common / "hx.csv"], ["mem1"], owners, in_order=not wide)[1]
+    assert gathered(team, values[:, 0].tolist()) == [1000 + n for n in range(29) if n != 3] + [1029.5]
