@@ -72,7 +72,7 @@ def _taper(given: Localization, dims: int | None) -> Taper:
     options = options_of(Settings)
     taper, radius = (options[name].parse(getattr(given, name), name) for name in ("taper", "radius"))
     length, vertical_radius = (
-        None if getattr(given, name) is None else options[name].parse(getattr(given, name), name)
+        None if getattr(given, name) is None else options["length"].parse(getattr(given, name), name)
         for name in ("length", "vertical_radius")
     )
     check_taper(taper, length)

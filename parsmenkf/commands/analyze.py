@@ -1,6 +1,5 @@
 """The command `analyze`: one analysis of the user's files."""
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, analyse_files
+from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.errors import InputError
 from parsmenkf.formats.atomic import remove, temporary_name
@@ -22,9 +21,9 @@ from parsmenkf.formats.observations.source import Source
 from parsmenkf.formats.observations.write import write_observations
 from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.paths import expand
-from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.listener import Listener
+from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import ObservationSet
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
@@ -92,49 +91,43 @@ def _plan(
 
 
 def _analyze(output: Output, job: Job, paths: Sequence[Path], staging: Path, listener: _Recorder) -> None:
-    team, settings, table = output.team, output.settings, None
+    team, settings = output.team, output.settings
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
-    with team.together():
+    table = _read_table(team, job.sources, ensemble, settings, listener)
+    with team.together(), writing(staging, output.folder):
+        predicted = Predicted(expand(settings.predicted))
         if team.is_root:
-            table = _read_table(job.sources, ensemble, settings, listener)
-            with writing(staging, output.folder):
-                staging.mkdir()
+            staging.mkdir()
     assert settings.seed is not None
-    streams = Streams(settings.seed)
-    result = analyse_files(
-        team, ensemble, table, settings, streams, staging, listener, keep_if_unobserved=True
-    )
-    with team.together():
-        if table is not None:
-            with writing(output.folder / OBSERVATIONS, staging):
-                write_observations(staging / OBSERVATIONS, table, result.columns)
+    arguments = (ensemble, table, job.sources, settings, Streams(settings.seed), staging, listener)
+    result = analyse_files(*arguments, predicted=predicted, keep_if_unobserved=True)
+    with writing(output.folder / OBSERVATIONS, staging):
+        write_observations(staging / OBSERVATIONS, table, result.columns)
+    _warn_of_outcome(table, result, output, listener)
+    contents = _summary(ensemble, job, table, result, listener.warnings)
     output.clear()
-    contents: dict[str, Any] = {}
-    with team.together():
-        if table is not None:
-            with writing(output.folder, output.folder):
-                for path in sorted(staging.iterdir()):
-                    path.replace(output.folder / path.name)
-            _warn_of_outcome(table, result, output, listener)
-            contents = _summary(ensemble, job, table, result, listener.warnings)
+    with team.together(), writing(output.folder, output.folder):
+        for path in sorted(staging.iterdir()) if team.is_root else ():
+            path.replace(output.folder / path.name)
     output.finish(contents)
-    if table is not None:
-        listener.note(_closing_words(output, contents))
+    listener.note(_closing_words(output, contents))
 
 
 def _read_table(
-    sources: Sequence[Source], ensemble: FileEnsemble, settings: Settings, listener: Listener
+    team: Team, sources: Sequence[Source], ensemble: FileEnsemble, settings: Settings, listener: Listener
 ) -> ObservationSet:
     record, window = ensemble.members.record, None
     moment = parse_date(settings.time, record.calendar) if settings.time else record.seconds
     if settings.window is not None:
         if moment is None:
             raise InputError(
-                f"window needs the time of the analysis, and {ensemble.catalog.path} has no date. Give "
+                f"window needs the time of the analysis, and {ensemble.description.path} has no date. Give "
                 "--time."
             )
         window = (moment - settings.window / 2, moment + settings.window / 2)
-    table = read_observations(sources, ensemble.catalog.columns, window, listener.warn, record.calendar)
+    table = read_observations(
+        sources, ensemble.description.columns, window, listener.warn, record.calendar, team=team
+    )
     if window is None:
         _warn_of_times(table, replace(record, seconds=moment), listener)
     return table
@@ -142,11 +135,12 @@ def _read_table(
 
 def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) -> None:
     times = table.time[table.used & np.isfinite(table.time)]
-    if (
-        len(times)
-        and np.abs(times - (times.mean() if record.seconds is None else record.seconds)).max() > _FAR_SECONDS
-    ):
-        first, last = (date_text(seconds, record.calendar) for seconds in (times.min(), times.max()))
+    earliest, latest = table.team.reduce(
+        np.array([times.min(initial=np.inf), -times.max(initial=-np.inf)]), "MIN"
+    ) * [1, -1]
+    middle = (earliest + latest) / 2 if record.seconds is None and earliest <= latest else record.seconds or 0
+    if max(middle - earliest, latest - middle) > _FAR_SECONDS:
+        first, last = (date_text(seconds, record.calendar) for seconds in (earliest, latest))
         listener.warn(
             f"The observations date from {first} to {last}, and all are taken as if made at the analysis "
             f"time ({record.date}). To use only those near it, give --window, such as --window 6h."
@@ -154,10 +148,10 @@ def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) ->
 
 
 def _warn_of_outcome(table: ObservationSet, result: FileAnalysis, output: Output, listener: Listener) -> None:
-    if not table.used.any():
+    if not (counts := table.counts())["used"]:
         why = (
             f"See the status column of {output.folder / OBSERVATIONS}."
-            if len(table)
+            if counts["read"]
             else "The files hold none."
         )
         listener.warn(f"No observation could be used, so they did not change the prior. {why}")
@@ -168,20 +162,19 @@ def _warn_of_outcome(table: ObservationSet, result: FileAnalysis, output: Output
 def _summary(
     ensemble: FileEnsemble, job: Job, table: ObservationSet, result: FileAnalysis, warnings: list[str]
 ) -> dict[str, Any]:
-    members, used = ensemble.members, table.used
-    fit = {
-        name: _rms((table.value - result.columns[f"{name}_mean"])[used]) for name in ("prior", "posterior")
-    }
+    members = ensemble.members
+    fit = {name: departure_rms(table, result.columns[f"{name}_mean"]) for name in ("prior", "posterior")}
     phases = {f"analysis_{phase}": seconds for phase, seconds in result.outcome.seconds.items()}
     return {
         "settings": {
             "member_dim": members.member_dim,
             "observations": list(map(asdict, job.sources)),
-            **asdict(job.hints),
+            **job.hints.stated,
         },
         "members": len(members),
+        "conventions": ensemble.description.model and ensemble.description.model.name,
         "time": None if members.record.seconds is None else members.record.date,
-        "axes": ensemble.catalog.axes,
+        "axes": ensemble.description.axes,
         "variables": result.variables,
         "observations": table.counts(),
         "departure_rms": fit,
@@ -190,10 +183,6 @@ def _summary(
         "warnings": warnings,
         "seconds": {"forecast": 0.0, **result.seconds, **phases},
     }
-
-
-def _rms(values: Array) -> float | None:
-    return float(np.hypot.reduce(values, initial=0)) / math.sqrt(len(values)) if len(values) else None
 
 
 def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:

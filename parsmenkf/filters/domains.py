@@ -47,7 +47,7 @@ class LocalDomains:
         self.covers_all_rows = covered == state.local.shape[0]
         # Where the state is split by rows, the caller has dealt the columns already.
         self._holders = state.members.counts if isinstance(state, ByMember) and self.team.size > 1 else []
-        facts = np.array([not isinstance(state.local, np.ndarray), len(geometry.unlocated), len(self.sets)])
+        facts = np.array([getattr(state.local, "on_disk", False), len(geometry.unlocated), len(self.sets)])
         self._on_disk, self.most_unlocated, most_sets = self.team.reduce(facts, "MAX").tolist()
         own = OwnObservations(geometry)
         # So few columns are not worth the exchanges that would even out their work.

@@ -8,23 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.observations.source import Source, parse_source
 from parsmenkf.settings import values
 from parsmenkf.settings.job import Settings, parse_keys
 from parsmenkf.settings.option import options_of
+from parsmenkf.state.conventions import KEYS, Conventions, parse_conventions
 
 _LARGEST = 2**24
-_ROLES = ("lon", "lat", "x", "y", "level", "mask", "land")
-_IN_ENSEMBLE = ("grid", "member_dim", "variables")  # settings that may also stand under [ensemble]
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the job file tells about the grids, where the files themselves do not."""
-
-    coordinates: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # variable, role, name
-    period: Mapping[str, float] = field(default_factory=dict)  # by axis
+_IN_ENSEMBLE = ("grid", "member_dim", "variables", "conventions")  # settings that may also stand there
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,7 @@ class Job:
     path: Path | None = None
     keys: Mapping[str, Any] = field(default_factory=dict)  # arguments for Settings
     members: tuple[str, ...] = ()  # the patterns of [ensemble] files
-    hints: Hints = Hints()
+    hints: Conventions = field(default_factory=Conventions)  # what [ensemble] says of the files
     sources: tuple[Source, ...] = ()
     model: Mapping[str, Any] | None = None  # the [model] table as it was written
     unused: tuple[str, ...] = ()  # keys of a cycling job that a single analysis passed over
@@ -42,8 +35,12 @@ class Job:
 
 def read_job(path: Path, command: str) -> Job:
     """Read a job for `analyze` or `run`. Any other command takes either kind."""
-    keys = _load(path)
-    ensemble, model = (_table(keys.pop(name, {}), f"{path}: [{name}]") for name in ("ensemble", "model"))
+    keys = read_toml(path, "job file")
+    if isinstance(keys.get("ensemble"), str | list):  # the flag's own name
+        keys["ensemble"] = {"files": keys["ensemble"]}
+    ensemble, model = (
+        values.table(keys.pop(name, {}), f"{path}: [{name}]") for name in ("ensemble", "model")
+    )
     tables = keys.pop("observations", [])
     tables = [tables] if isinstance(tables, Mapping) else tables
     if not isinstance(tables, list):
@@ -51,9 +48,11 @@ def read_job(path: Path, command: str) -> Job:
             f'{path}: observations must be tables. Write [[observations]] and files = "obs.csv".'
         )
     places = [f"{path}: [[observations]] {number + 1}" for number in range(len(tables))]
-    sources = [parse_source(_table(t, at), at, path.parent) for t, at in zip(tables, places, strict=True)]
+    sources = [
+        parse_source(values.table(t, at), at, path.parent) for t, at in zip(tables, places, strict=True)
+    ]
 
-    known = ("files", "coordinates", "period", *_IN_ENSEMBLE)
+    known = ("files", *KEYS, *_IN_ENSEMBLE)
     for name in ensemble:
         if name not in known:
             setting = name in options_of(Settings)
@@ -61,35 +60,38 @@ def read_job(path: Path, command: str) -> Job:
             raise InputError(f"{path}: [ensemble] has no key {name!r}. {remedy}")
         if name in _IN_ENSEMBLE and keys.setdefault(name, ensemble[name]) != ensemble[name]:
             raise InputError(f"{path} gives {name} both at the top and under [ensemble]. Keep one.")
+    if isinstance(keys.get("filter"), str):
+        keys["filter"] = plugins.beside(keys["filter"], path.parent)
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
     parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
     for name in {"out", "grid"}.intersection(parsed):
         parsed[name] = str(path.parent / os.path.expanduser(parsed[name]))
+    if parsed.get("conventions", "").endswith(".toml"):
+        parsed["conventions"] = str(path.parent / os.path.expanduser(parsed["conventions"]))
     if "obs" in parsed:
         sources.insert(0, Source(parsed.pop("obs"), path.parent, f"{path}: obs"))
     if "predicted" in parsed:
         parsed["predicted"] = _beside(path, parsed["predicted"])
     files = (
-        _parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files") if "files" in ensemble else ()
+        values.parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files")
+        if "files" in ensemble
+        else ()
     )
-    hints = _hints(ensemble, f"{path}: [ensemble]")
+    hints = parse_conventions(ensemble, f"{path}: [ensemble]")
     return Job(path, parsed, _beside(path, files), hints, tuple(sources), model or None, unused)
 
 
-def _load(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, kind: str) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST + 1)
         if len(content) > _LARGEST:
             raise ValueError("it is over 16 MB long")
-        keys = tomllib.loads(content.decode("utf-8-sig"))
+        return tomllib.loads(content.decode("utf-8-sig"))
     except OSError as cause:
-        raise InputError(f"The job file {path} cannot be read: {cause.strerror}. Check its name.") from None
+        raise InputError(f"The {kind} {path} cannot be read: {cause.strerror}. Check its name.") from None
     except (ValueError, RecursionError) as cause:
         raise InputError(f"{path} is not a TOML file in UTF-8: {cause}. Correct it.") from None
-    if isinstance(keys.get("ensemble"), str | list):  # the flag's own name
-        keys["ensemble"] = {"files": keys["ensemble"]}
-    return keys
 
 
 def _as_one_analysis(keys: dict[str, Any], path: Path, cycling: bool) -> tuple[str, ...]:
@@ -111,34 +113,3 @@ def _beside(job: Path, patterns: tuple[str, ...]) -> tuple[str, ...]:
         is_glob = glob.has_magic(pattern) and not os.path.lexists(job.parent / pattern)
         found.append(str(Path(glob.escape(str(job.parent)) if is_glob else job.parent, pattern)))
     return tuple(found)
-
-
-def _hints(ensemble: Mapping[str, Any], place: str) -> Hints:
-    coordinates = {}
-    for name, table in _table(ensemble.get("coordinates", {}), f"{place} coordinates").items():
-        at = f"{place} coordinates.{name}"
-        roles = {role: _parsed(values.text, to, f"{at}.{role}") for role, to in _table(table, at).items()}
-        for role in roles:
-            if role not in _ROLES:
-                raise InputError(f"{at} has no key {role!r}. {suggest(role, _ROLES)}")
-        if roles.keys() & {"lon", "lat"} and roles.keys() & {"x", "y"}:
-            raise InputError(f"{at} names both lon or lat and x or y. Keep one pair.")
-        if "mask" in roles and "land" in roles:
-            raise InputError(f"{at} names both a mask and land. Keep one.")
-        coordinates[name] = roles
-    periods = _table(ensemble.get("period", {}), f"{place} period")
-    positive = values.number(above=0)
-    return Hints(coordinates, {a: _parsed(positive, p, f"{place} period.{a}") for a, p in periods.items()})
-
-
-def _table(value: Any, place: str) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{place} cannot be {value!r}. It must be a table of keys and values.")
-    return value
-
-
-def _parsed(parser: values.Parser, value: Any, place: str) -> Any:
-    try:
-        return parser(value)
-    except ValueError as cause:
-        raise InputError(f"{place} cannot be {value!r}. {cause}") from None

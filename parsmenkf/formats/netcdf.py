@@ -20,6 +20,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats import classic
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.state.cf import text_attribute as text_attribute
 
 Dataset = Any  # netCDF4's stubs are generic in ways that depend on the file
 Variable = Any
@@ -146,11 +147,6 @@ def attributes(item: Variable | Dataset) -> dict[str, Any]:
         with suppress(KeyError):
             found[name] = item.getncattr(name)
     return found
-
-
-def text_attribute(item: Variable | Dataset, name: str) -> str:
-    """Return an attribute as text, which is empty if there is none."""
-    return str(item.getncattr(name)).strip(" \0") if name in item.ncattrs() else ""
 
 
 def is_numeric(variable: Variable) -> bool:

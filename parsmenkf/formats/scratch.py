@@ -22,15 +22,16 @@ _GAP_VALUES = 2**10  # reading through a gap this long costs less than another c
 
 
 class ScratchStore:
-    """A float64 matrix (rows, members). As with an array, `store.T[members, rows]` takes a few members."""
+    """A matrix (rows, members). As with an array, `store.T[members, rows]` takes a few members."""
 
-    def __init__(self, folder: Path, n_rows: int, n_members: int) -> None:
-        self.shape = (n_rows, n_members)
+    def __init__(self, folder: Path, n_rows: int, n_members: int, dtype: Any = np.float64) -> None:
+        self.shape, self.dtype = (n_rows, n_members), np.dtype(dtype)
+        size = self.dtype.itemsize * n_rows * n_members
         self._folder, self._by_row = folder, False
         self._tile_rows = max(TILE_VALUES // max(n_members, 1), 1)
-        with writing(f"A scratch file of {8 * n_rows * n_members / 2**20:.0f} MB in {folder}", folder):
+        with writing(f"A scratch file of {size / 2**20:.0f} MB in {folder}", folder):
             self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-            reserve(self._file.fileno(), 8 * n_rows * n_members)
+            reserve(self._file.fileno(), size)
 
     def close(self) -> None:
         """The file has no name, so it also goes if the job is killed."""
@@ -41,7 +42,7 @@ class ScratchStore:
         return _ByMember(self)
 
     def __getitem__(self, rows: Rows) -> Array:
-        block = np.empty((count(rows), self.shape[1]))
+        block = np.empty((count(rows), self.shape[1]), self.dtype)
         self._arrange(by_row=True)
         self._move(block, rows, write=False)
         return block
@@ -49,7 +50,7 @@ class ScratchStore:
     def __setitem__(self, rows: Rows, block: NDArray[Any]) -> None:
         self._arrange(by_row=True)
         whole = np.broadcast_to(block, (count(rows), self.shape[1]))
-        self._move(np.ascontiguousarray(whole, np.float64), rows, write=True)
+        self._move(np.ascontiguousarray(whole, self.dtype), rows, write=True)
 
     def move_members(self, block: Array, members: slice, rows: Rows, write: bool) -> None:
         """Fill a contiguous (members, rows) block from the file, or write it there."""
@@ -72,7 +73,7 @@ class ScratchStore:
         if by_row != self._by_row and self.shape[1] > 1:
             for tile in pieces(self.shape[0], self._tile_rows):
                 shape = (count(tile), self.shape[1])
-                block = np.empty(shape[::-1] if by_row else shape)
+                block = np.empty(shape[::-1] if by_row else shape, self.dtype)
                 self._transfer(block, tile.start * self.shape[1], write=False)
                 self._transfer(np.ascontiguousarray(block.T), tile.start * self.shape[1], write=True)
         self._by_row = by_row
@@ -92,7 +93,7 @@ class ScratchStore:
             if solid:
                 self._transfer(lines[start:stop], first * width, write)
                 continue
-            span = np.empty((last - first + 1, width))
+            span = np.empty((last - first + 1, width), self.dtype)
             self._transfer(span, first * width, write=False)
             if write:
                 span[rising[start:stop] - first] = lines[start:stop]
@@ -105,7 +106,7 @@ class ScratchStore:
     def _transfer(self, values: Array, position: int, write: bool) -> None:
         if not values.size:
             return
-        left, offset = values.data.cast("B"), 8 * position
+        left, offset = values.data.cast("B"), self.dtype.itemsize * position
         try:
             while len(left):
                 done = (os.pwritev if write else os.preadv)(self._file.fileno(), [left], offset)
@@ -122,12 +123,12 @@ class _ByMember:
         self._store = store
 
     def __getitem__(self, index: tuple[slice, Rows]) -> Array:
-        block = np.empty((count(index[0]), count(index[1])))
+        block = np.empty((count(index[0]), count(index[1])), self._store.dtype)
         self._store.move_members(block, *index, write=False)
         return block
 
     def __setitem__(self, index: tuple[slice, Rows], block: Array) -> None:
-        self._store.move_members(np.ascontiguousarray(block, np.float64), *index, write=True)
+        self._store.move_members(np.ascontiguousarray(block, self._store.dtype), *index, write=True)
 
 
 def _spans(rising: Indices, width: int) -> Iterator[tuple[int, int, int, int, bool]]:
@@ -139,6 +140,3 @@ def _spans(rising: Indices, width: int) -> Iterator[tuple[int, int, int, int, bo
     breaks = np.append(0, np.cumsum(steps != 1))
     columns = (starts, stops, rising[starts], rising[stops - 1], breaks[starts] == breaks[stops - 1])
     return zip(*(column.tolist() for column in columns), strict=True)
-
-
-MemberStore = Array | ScratchStore

@@ -20,15 +20,6 @@ class _OnDemand:
     def __getitem__(self, rows: Rows) -> Array:
         return self.make(rows)
 
-    def unless_on_disk(self, state: Readable, first_rows: Callable[[], Indices]) -> Readable:
-        """A file is read once instead, from front to back."""
-        if isinstance(state, np.ndarray):
-            return self
-        result, order = np.empty(self.shape), np.argsort(first_rows(), kind="stable")
-        for part in row_pieces(len(order), self.shape[1], SLAB_VALUES):
-            result[order[part]] = self.make(order[part])
-        return result
-
 
 @dataclass(frozen=True)
 class Select:
@@ -36,8 +27,7 @@ class Select:
     linear: ClassVar[bool] = True
 
     def predict(self, state: Readable) -> Readable:
-        predicted = _OnDemand((len(self.indices), state.shape[1]), lambda rows: state[self.indices[rows]])
-        return predicted.unless_on_disk(state, lambda: self.indices)
+        return _OnDemand((len(self.indices), state.shape[1]), lambda rows: state[self.indices[rows]])
 
 
 @dataclass(frozen=True)
@@ -52,8 +42,7 @@ class Linear:
             for part in row_pieces(state.shape[0], state.shape[1], 8 * SLAB_VALUES):
                 result += matrix[:, part] @ np.asarray(state[part], np.float64)
             return result
-        predicted = _OnDemand((matrix.shape[0], state.shape[1]), lambda rows: _product(matrix[rows], state))
-        return predicted.unless_on_disk(state, lambda: np.append(matrix.indices, 0)[matrix.indptr[:-1]])
+        return _OnDemand((matrix.shape[0], state.shape[1]), lambda rows: _product(matrix[rows], state))
 
 
 @dataclass(frozen=True)

@@ -190,7 +190,7 @@ class ObservationSet:
 
     def blocks(self) -> Blocks:
         """Return which rows each rank holds. Collective."""
-        return Blocks(self.team.allgather(len(self)))
+        return self.team.blocks(len(self))
 
     def place(self, row: int | np.integer[Any]) -> str:
         """Name a row for a message, as 'obs.csv, line 214'."""

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.report.page import Section, number
-from parsmenkf.settings.method import GLOBAL_FILTERS
+from parsmenkf.settings.filters import FILTERS
 
 Axes = Any  # matplotlib's stubs cannot tell the shape of a grid of axes
 
@@ -110,7 +110,7 @@ def log_if_wide(axes: Axes, *series: Array) -> None:
 def time_section(seconds: Mapping[str, float], settings: Mapping[str, Any]) -> Section:
     """Return a bar for each phase."""
     caption = "On the first rank, waiting included."
-    if settings.get("filter") not in GLOBAL_FILTERS:
+    if (algorithm := FILTERS.get(settings.get("filter", ""))) and algorithm.takes_radius:
         caption += (
             " The analysis includes loading this filter's compiled code, and on first use compiling it."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from parsmenkf.formats.history import History
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.report.page import Finding, number
-from parsmenkf.settings.method import GLOBAL_FILTERS
+from parsmenkf.settings.filters import FILTERS
 from parsmenkf.wording import counted
 
 TOLERANCE = 1.5  # a ratio that should be 1 passes if it is within this factor
@@ -36,9 +36,9 @@ def accepted_ratios(count: float) -> tuple[float, float]:
 
 def more_spread(settings: Mapping[str, Any]) -> str:
     inflate = "--rtps 0.5" if settings.get("inflation") == "adaptive" else "a larger or adaptive --inflation"
-    name = settings.get("filter")
-    if name in GLOBAL_FILTERS:
-        return f"Try {inflate}, more members, or the local filter l{name} with a --radius."
+    algorithm = FILTERS.get(settings.get("filter", ""))  # a user's own is not loaded for a report
+    if algorithm and not algorithm.takes_radius:
+        return f"Try {inflate}, more members, or the local filter {algorithm.local_form} with a --radius."
     return f"Try {inflate}, more members, or a {'shorter ' * bool(settings.get('radius'))}--radius."
 
 

@@ -26,8 +26,12 @@ class Settings(Method):
         "gaspari-cohn", values.choice(*TAPERS), "NAME", f"The localization's shape: {', '.join(TAPERS)}."
     )
     length: float | None = option(None, _POSITIVE, "L", "The exponential taper is exp(-distance / L).")
-    vertical_radius: float | None = option(
-        None, _POSITIVE, "R", "Localize in the vertical too, in the unit of the levels.", _FILES
+    vertical_radius: float | str | None = option(
+        None,
+        values.vertical_distance,
+        "R",
+        "Localize in the vertical too: '200 m', '150 hPa', '0.4 lnp', or a number in the unit of the levels.",
+        _FILES,
     )
     model_noise: float = option(
         0.0, values.number(least=0), "STD", "Add independent noise of this size to every forecast value."
@@ -81,6 +85,13 @@ class Settings(Method):
         _FILES,
     )
     grid: str | None = option(None, values.text, "FILE", "A file that holds coordinates and masks.", _FILES)
+    conventions: str | None = option(
+        None,
+        values.text,
+        "NAME",
+        "The kind of model: a name, a TOML file, or none. Default: recognised from the files.",
+        _FILES,
+    )
     bounds: Mapping[str, tuple[float | None, float | None]] | None = option(
         None,
         values.bounds,

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from parsmenkf.errors import InputError
 from parsmenkf.settings import values
-from parsmenkf.settings.filters import FILTER_HELP, FILTERS, Filter, filter_name, find_filter
+from parsmenkf.settings.filters import FILTER_HELP, Filter, filter_name, find_filter
 from parsmenkf.settings.option import option, options_of
 
-GLOBAL_FILTERS = tuple(name for name, declared in FILTERS.items() if not declared.takes_radius)
 SOLVERS = ("sherman-morrison", "cholesky", "svd")
 TAPERS = ("gaspari-cohn", "box", "exponential")
 

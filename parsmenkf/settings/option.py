@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from parsmenkf.errors import InputError
-from parsmenkf.settings.values import Parser
+from parsmenkf.settings.values import Parser, parsed
 
 EVERY_JOB = ("twin", "analyze", "run")
 
@@ -18,11 +17,7 @@ class Option:
     commands: tuple[str, ...]
 
     def parse(self, value: Any, place: str) -> Any:
-        """Return the checked value. `place` names it to the user, as '--radius' or 'job.toml: radius'."""
-        try:
-            return self.parser(value)
-        except ValueError as cause:
-            raise InputError(f"{place} cannot be {value!r}. {cause}") from None
+        return parsed(self.parser, value, place)
 
 
 def option(

@@ -3,15 +3,35 @@
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import date
 from typing import Any
 
-from parsmenkf.errors import suggest
+from parsmenkf.errors import InputError, suggest
 
 Parser = Callable[[Any], Any]
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_VERTICAL_UNITS = {"m": (1, "m"), "km": (1000, "m"), "pa": (1, "Pa"), "kpa": (1000, "Pa"), "lnp": (1, "lnp")}
+_VERTICAL_UNITS |= dict.fromkeys(("hpa", "mb", "mbar"), (100, "Pa"))
 _DECIMAL = r"\d+(?:\.\d+)?"
+
+
+def parsed(parser: Parser, value: Any, place: str) -> Any:
+    """Return the checked value. `place` names it to the user, as '--radius' or 'job.toml: radius'."""
+    try:
+        return parser(value)
+    except ValueError as cause:
+        raise InputError(f"{place} cannot be {value!r}. {cause}") from None
+
+
+def table(value: Any, place: str, known: Collection[str] = ()) -> Mapping[str, Any]:
+    """Return a table of a TOML file. If keys are `known`, it may have no others."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place} cannot be {value!r}. It must be a table of keys and values.")
+    for key in value if known else ():
+        if key not in known:
+            raise InputError(f"{place} has no key {key!r}. {suggest(key, known)}")
+    return value
 
 
 def finite(value: Any) -> float:
@@ -119,6 +139,21 @@ def size(value: Any) -> int:
     if not match or float(match[1]) == 0:
         raise ValueError("It must be a positive size with a unit, such as '500M' or '2G'.")
     return int(float(match[1]) * 1024 ** ("KMGT".index(match[2]) + 1))
+
+
+def vertical_distance(value: Any) -> float | str:
+    """Return a bare number, or one with its unit in m, Pa or lnp, as '15000.0 Pa'."""
+    match = re.fullmatch(r"(.*?)\s*(k?m|[hk]?Pa|mb(?:ar)?|lnp)", str(value).strip(), re.IGNORECASE)
+    try:
+        size = number(above=0)(match[1] if match else value)
+    except ValueError:
+        raise ValueError(
+            "It must be a positive number, or have a unit: '200 m', '150 hPa', '0.4 lnp'."
+        ) from None
+    if not match:
+        return size
+    factor, unit = _VERTICAL_UNITS[match[2].lower()]
+    return f"{size * factor!r} {unit}"
 
 
 def bounds(value: Any) -> dict[str, tuple[float | None, float | None]]:

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import OPEN, Array, Indices, Limits, Rows
-from parsmenkf.state.grids.rectilinear import Grid
+from parsmenkf.kernels.arrays import OPEN, Array, Indices, Limits, Mask, Rows
+from parsmenkf.state.expressions import Expression, Points
+from parsmenkf.state.grids.stencils import Grid
+
+NO_FILE = -1  # the part of a field that is not stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +50,26 @@ class Horizontal:
         return self.axes == ("lon", "lat")
 
 
+@dataclass(frozen=True)
+class Levels:
+    """A vertical coordinate as a formula in a member's fields, in m or Pa."""
+
+    values: Expression
+    evidence: str
+    formula: tuple[str, ...] = ()  # as the job gives it for this very field
+
+
 @dataclass(frozen=True, eq=False)
 class Vertical:
     dim: str | None  # None for a scalar coordinate
     size: int
     coordinate: Coordinate | None
     units: str = ""
-    kind: str = ""  # pressure, depth, height, or "" if the file does not tell
+    kind: str = ""  # of the coordinate: pressure, depth, height, or ""
     varying: str = ""  # the name of a coordinate that differs from place to place
+    datum: str = ""  # of a height: ground, sea level, or "" if the file does not tell
+    formulas: Mapping[str, Levels] = field(default_factory=dict)  # by kind
+    faults: Mapping[str, str] = field(default_factory=dict)  # why the files allow no formula of a kind
 
     @property
     def levels(self) -> Array | None:
@@ -63,10 +78,14 @@ class Vertical:
 
 @dataclass(frozen=True)
 class LandMask:
-    path: Path
     name: str
-    dims: tuple[str | None, ...]  # the field's name for each of its dimensions, or None to take index 0
+    values: Expression  # the same for all members
     zero_is_land: bool
+    in_grid_file: bool
+
+    def covers(self, points: Points) -> Mask:
+        flags, missing = self.values.shared(points)
+        return (((np.abs(flags) > 0) & ~missing) != self.zero_is_land)[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +100,47 @@ class Field:
     along_grid: bool = False  # a vector's component along an axis of the grid
     valid_range: Limits = OPEN
     chunk_bytes: int = 0
+    role: str = "analysed"  # by default. Or: fixed, parameter, coordinate or derived
+    evidence: Mapping[str, str] = field(default_factory=dict)  # by fact, what it rests on
+    meets: Mapping[str, str] = field(default_factory=dict)  # the names of dimensions in formulas
+    formula: Expression | None = None  # of a derived quantity
+
+    @property
+    def values(self) -> Expression:
+        return self.formula or stored_values(self)
+
+    @property
+    def layers(self) -> int:
+        return self.vertical.size if self.vertical else 1
+
+    def points(self, layers: Indices, locations: Indices) -> Points:
+        """Return the indices of some layers at some locations of the horizontal grid, which broadcast."""
+        dims = self.horizontal.dims if self.horizontal else ()
+        indices = np.unravel_index(locations, [self.lengths[dim] for dim in dims]) if dims else ()
+        points = dict(zip(dims, indices, strict=True))
+        points[(self.vertical and self.vertical.dim) or ""] = layers
+        return {self.meets.get(dim, dim): index for dim, index in points.items()}
+
+    def land(self, box: Mapping[str, slice]) -> Mask:
+        """Tell which cells of a box its mask covers, in the order of the state's rows."""
+        parts = {dim: box.get(dim, slice(0, length)) for dim, length in self.row_lengths.items()}
+        shape = [part.stop - part.start for part in parts.values()]
+        if self.mask is None:
+            return np.zeros(math.prod(shape), bool)
+        indices = np.ix_(*(np.arange(part.start, part.stop) for part in parts.values()))
+        points = {self.meets.get(dim, dim): index for dim, index in zip(parts, indices, strict=True)}
+        return np.broadcast_to(self.mask.covers(points), shape).ravel()
+
+    def shaped(self, rows: Array) -> Array:
+        """Return the field's rows of the state in the shape of its `lengths`."""
+        order = [list(self.row_lengths).index(dim) for dim in self.lengths if dim in self.row_lengths]
+        stored = rows.reshape(tuple(self.row_lengths.values())).transpose(order)
+        return stored.reshape(tuple(self.lengths.values())).copy()
+
+    def as_rows(self, array: Array) -> Array:
+        """Undo `shaped`."""
+        stored = [dim for dim in self.lengths if dim in self.row_lengths]
+        return array.squeeze().transpose([stored.index(dim) for dim in self.row_lengths]).ravel()
 
     @property
     def units(self) -> str:
@@ -100,7 +160,7 @@ class Field:
         vertical = [self.vertical.dim] if self.vertical and self.vertical.dim else []
         return [*vertical, *(self.horizontal.dims if self.horizontal else ())]
 
-    @property
+    @cached_property
     def row_lengths(self) -> dict[str, int]:
         """The dimensions longer than 1 as the state's rows run: any others, the level, then the location."""
         dims = [*self.unplaced_dims, *self._placed_dims]
@@ -112,6 +172,11 @@ class Field:
         return [*found, self.vertical.coordinate] if self.vertical and self.vertical.coordinate else found
 
 
+def stored_values(of: Field) -> Expression:
+    lengths = {of.meets.get(dim, dim): length for dim, length in of.lengths.items() if length > 1}
+    return Expression(lambda points, read: read(of.name, points), lengths, (of.name,))
+
+
 class StateLayout:
     """The fields lie one after another in the state."""
 
@@ -119,18 +184,19 @@ class StateLayout:
         self.fields = list(fields)
         self.starts = np.cumsum([0, *(field.size for field in self.fields)])
         self.size = int(self.starts[-1])
+        self._named = {own.name: own for own in self.fields}
         self._first = {field.name: int(start) for field, start in zip(self.fields, self.starts, strict=False)}
 
     def rows(self, field: Field) -> slice:
         return slice(self._first[field.name], self._first[field.name] + field.size)
 
-    def rows_in(self, field: Field, box: Mapping[str, slice]) -> Rows:
+    def rows_in(self, name: str, box: Mapping[str, slice]) -> Rows:
         """Return the rows of a box, in rising order. A dimension that it does not name is taken whole."""
-        lengths = field.row_lengths
+        lengths = self._named[name].row_lengths
         parts = [box.get(dim, slice(0, length)) for dim, length in lengths.items()]
         strides = [math.prod(list(lengths.values())[axis + 1 :]) for axis in range(len(parts))]
-        first = self._first[field.name] + sum(p.start * n for p, n in zip(parts, strides, strict=True))
-        last = self._first[field.name] + sum((p.stop - 1) * n for p, n in zip(parts, strides, strict=True))
+        first = self._first[name] + sum(p.start * n for p, n in zip(parts, strides, strict=True))
+        last = self._first[name] + sum((p.stop - 1) * n for p, n in zip(parts, strides, strict=True))
         if last - first + 1 == math.prod(part.stop - part.start for part in parts):
             return slice(first, last + 1)
         rows = np.array([first], np.intp)
@@ -138,7 +204,16 @@ class StateLayout:
             rows = (rows[:, None] + np.arange(part.stop - part.start) * stride).ravel()
         return rows
 
+    def first_row(self, name: str) -> int:
+        return self._first[name]
+
+    def rows_at(self, name: str, points: Points) -> Indices:
+        rows, own = np.zeros((), np.intp), self._named[name]
+        for dim, length in own.row_lengths.items():
+            rows = rows * length + points[own.meets.get(dim, dim)]
+        return np.asarray(rows + self._first[name])
+
     def field_numbers(self, rows: Rows) -> Indices:
-        """Return the number of each row's field. Rows beyond the last field get one more."""
+        """Return the number of each row's field."""
         indices = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         return np.searchsorted(self.starts, indices, "right") - 1

@@ -12,8 +12,9 @@ from parsmenkf.observations.operators import Given
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+from parsmenkf.settings.method import Method
 from parsmenkf.state.geometry import geometry_at
+from tests.support.reference import GLOBAL_FILTERS
 
 SIDE, MEMBERS = 60, 40
 

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from parsmenkf import Localization, analyze
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
+from parsmenkf.settings.filters import FILTERS
 from tests.support.launch import run_python
-from tests.support.reference import assert_close, global_filter, inflated, share
+from tests.support.reference import GLOBAL_FILTERS, assert_close, global_filter, inflated, share
 
 N, M, SIZE = 14, 9, 6
 RNG = np.random.default_rng(11)

@@ -9,11 +9,12 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.history import read_history
 from parsmenkf.models.lorenz96 import Lorenz96
 from parsmenkf.models.qg import QuasiGeostrophic
+from parsmenkf.settings.filters import FILTERS
 from parsmenkf.settings.job import Settings
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
 from parsmenkf.settings.presets import PRESETS
 from tests.support.files import on_root
 from tests.support.launch import run_python
+from tests.support.reference import GLOBAL_FILTERS
 from tests.support.twins import Recorder, assert_same_results, twin
 
 

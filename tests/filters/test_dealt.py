@@ -13,9 +13,10 @@ from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel import matrices
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS, Method
+from parsmenkf.settings.filters import FILTERS
+from parsmenkf.settings.method import Method
 from parsmenkf.state.geometry import Geometry
-from tests.support.reference import any_filter, assert_close, distances, taper_weights
+from tests.support.reference import GLOBAL_FILTERS, any_filter, assert_close, distances, taper_weights
 
 VALUES, LAYERS, COLUMNS, MEMBERS, OBSERVATIONS = 2, 3, 37, 5, 29
 LOCATED = VALUES * LAYERS * COLUMNS  # then come a row of land and a parameter

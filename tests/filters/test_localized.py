@@ -7,9 +7,10 @@ from parsmenkf.kernels.tapers import Taper
 from parsmenkf.parallel import matrices
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
-from parsmenkf.settings.method import FILTERS, GLOBAL_FILTERS
+from parsmenkf.settings.filters import FILTERS
 from parsmenkf.state.geometry import geometry_at
 from tests.support.reference import (
+    GLOBAL_FILTERS,
     any_filter,
     assert_close,
     distances,

@@ -93,7 +93,9 @@ class Result:
     def column(self, name):
         with (self.folder / "observations.csv").open() as file:
             cells = [row[name] for row in csv.DictReader(file)]
-        return cells if name in ("status", "id") else np.array([float(cell or "nan") for cell in cells])
+        return (
+            cells if name in ("status", "id", "type") else np.array([float(cell or "nan") for cell in cells])
+        )
 
     def statistic(self, name):
         return read_nc(self.folder / "statistics.nc", name)

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import sqrtm
 
+GLOBAL_FILTERS = ("enkf", "denkf", "etkf")
+
 
 def distances(a, b, period=None, sphere=False):
     a, b = (np.asarray(x, float).reshape(len(x), np.shape(x)[1] if np.ndim(x) > 1 else 1) for x in (a, b))

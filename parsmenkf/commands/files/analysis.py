@@ -1,258 +1,285 @@
-"""Analyse member files with a table of observations, and write the results into a folder."""
+"""Analyse member files with an observation set, and write the results into a folder.
 
-import math
+locate -> load -> observe -> assimilate -> observe again -> write
+"""
+
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parsmenkf.analysis.moments import moments
+from parsmenkf.analysis.field_statistics import POSTERIOR, PRIOR, FieldStatistics
+from parsmenkf.analysis.limits import RowBounds
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
-from parsmenkf.commands.files.limits import ByField, RowBounds
-from parsmenkf.commands.files.memory import estimate_need, member_store
-from parsmenkf.commands.files.observer import Observer
+from parsmenkf.commands.files.memory import allocator
+from parsmenkf.commands.files.problem import FileProblem, locate_problem, used_positions
 from parsmenkf.errors import InputError, RunError
-from parsmenkf.formats.ensemble.boxes import tiles
-from parsmenkf.formats.ensemble.loading import load
+from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.saving import Changes, save
-from parsmenkf.formats.ensemble.statistics import Statistics, statistics_file
-from parsmenkf.formats.scratch import ScratchStore
-from parsmenkf.kernels.arrays import Array, Mask, row_pieces
-from parsmenkf.kernels.streams import Streams
+from parsmenkf.formats.ensemble.statistics import write_statistics
+from parsmenkf.formats.observations.predictions import read_predictions
+from parsmenkf.kernels.arrays import Array, Indices, count, pieces
+from parsmenkf.kernels.covariance import Diagonal
+from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.listener import Listener
-from parsmenkf.observations.set import OUTLIER, ObservationSet
+from parsmenkf.observations.forward import PREDICTED, Members, positions
+from parsmenkf.observations.observing import observe, observed_moments
+from parsmenkf.observations.operators import Given
+from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, ObservationSet
+from parsmenkf.observations.types import Declared
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, DistributedEnsemble
-from parsmenkf.parallel.team import Team
+from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.settings.job import Settings
-from parsmenkf.state.fields import Field, StateLayout
+from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, rounds_of
+from parsmenkf.state.geometry import Geometry, LocatedColumns
+from parsmenkf.state.store import Allocate, MemberStore, kept_rows
 
 MEMBERS = "members"
-_USUAL_FILLS = [
-    -999,
-    -9999,
-    -99999,
-    -32767,
-    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
-]
-_MISSING_CODES = [*_USUAL_FILLS, *np.array(_USUAL_FILLS, np.float32).tolist()]
 
 
 @dataclass(frozen=True)
 class FileAnalysis:
     outcome: Outcome
-    columns: dict[str, Array]  # on the root, for each table row: the prior's and posterior's mean and spread
+    columns: dict[str, Array]  # for each of this rank's rows: the prior's and posterior's mean and spread
     variables: dict[str, dict[str, Any]]  # for each: cells, missing, and the rms prior_spread and spread
     seconds: dict[str, float]  # read, analysis and write
     on_disk: bool  # whether any rank kept its members in a scratch file
 
 
+@dataclass(frozen=True)
+class Predicted:
+    """The files of the model's own predictions."""
+
+    paths: Sequence[Path] = ()
+    in_order: bool = False  # one for each member, whatever their names
+    option: str = "--predicted"  # names them in messages
+
+
 def analyse_files(
-    team: Team,
     ensemble: FileEnsemble,
-    table: ObservationSet | None,
+    table: ObservationSet,
+    sources: Sequence[Declared],
     settings: Settings,
     streams: Streams,
     folder: Path,
     listener: Listener,
     *,
+    predicted: Predicted | None = None,
     inflation_state: dict[str, float] | None = None,
     keep_if_unobserved: bool = False,
-    on_prior: Callable[[ByMember, Observations], None] | None = None,
+    on_prior: Callable[[Array], None] | None = None,
 ) -> FileAnalysis:
     """Write members/ and statistics.nc into `folder`, unless this is a dry run. Collective.
 
-    Only the root gives a table, whose rows get their final status. With `keep_if_unobserved`, a prior that
-    no observation is left for gets no inflation, noise or bounds either. Every rank calls `on_prior`
-    with the loaded prior, just before the analysis.
+    The table's rows get their type and their final status. With `keep_if_unobserved`, a prior that no
+    observation is left for gets no inflation, noise or bounds either. Every rank calls `on_prior` with all
+    members' predictions of its used rows.
     """
-    clock = [time.perf_counter()]
-    members, owners = ensemble.members, Blocks.even(len(ensemble.members), team.size)
-    own = owners.items(team.rank)
-    observer = Observer(team, ensemble, table, settings, own, listener)
-    layout = observer.layout
-    need = estimate_need(team, settings, layout, observer.most, len(members))
+    clock, team, fields = [time.perf_counter()], table.team, ensemble.fields
+    owners = Blocks.even(len(ensemble.members), team.size)
+    rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
+    problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
     with ExitStack() as stack:
-        store = stack.enter_context(member_store(team, settings, need, (observer.n_rows, len(own)), folder))
-        missing = load(team, members, own, layout, store, listener.warn)
-        observations, geometry = observer.complete(store, missing)
-        state = ByMember(team, store, owners)
-        facts = {"members": len(members)} | (
-            {} if members.record.seconds is None else {"time": members.record.date}
-        )
-        written = [] if settings.dry_run else ensemble.fields
-        statistics = stack.enter_context(_statistics_on_root(team, folder, written, facts))
-        variables = _survey(
-            state,
-            layout,
-            missing,
-            written,
-            statistics.add_prior if statistics else None,
-            "prior_spread",
-            listener.warn,
-        )
-        noise = _model_noise(settings, ensemble, layout, missing, variables)
+        members, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
+        store = members.store
+        state = ByMember(team, store.head(problem.updated), owners)
+        _add_predictions(state, problem, given)
+        del given
+        forecasts = observe(table, problem.types, members, owners)
         if on_prior:
-            on_prior(state, observations)
+            on_prior(forecasts)
+        idle = settings.dry_run or (keep_if_unobserved and not team.any(len(forecasts) > 0))
 
-        clock.append(time.perf_counter())
-        outcome = assimilate(
-            state,
-            state,
-            observations,
-            settings,
-            streams,
-            geometry=geometry,
-            bounds=RowBounds(layout, missing, ensemble.limits) if ensemble.limits else None,
-            model_noise=noise,
-            inflation_state=inflation_state,
-            dry_run=settings.dry_run or (keep_if_unobserved and not len(observations.values)),
+        before = after = FieldStatistics(state, fields, allocate)
+        if idle or settings.model_noise:
+            before.survey()
+        if settings.model_noise and not idle:
+            _add_noise(store, ensemble, before.summary(PRIOR), settings, streams, state.own_members)
+            del forecasts
+            forecasts, after = (
+                observe(table, problem.types, members, owners),
+                FieldStatistics(state, fields, allocate),
+            )
+        geometry, unplaced = _geometry(state, ensemble, table, problem, members)
+        used = np.flatnonzero(table.used)
+        observations = Observations(
+            table.value[used], Diagonal(table.error[used] ** 2), Given(forecasts), dealt=True
         )
+
+        clock.append(time.perf_counter())
+        try:
+            outcome = assimilate(
+                state,
+                state,
+                observations,
+                settings,
+                streams,
+                geometry=geometry,
+                bounds=RowBounds(store.layout, store.missing, ensemble.limits) if ensemble.limits else None,
+                inflation_state=inflation_state,
+                dry_run=idle,
+                watch=after.watch,
+            )
+        except RunError:  # a forecast that has blown up is the likelier cause, and the better message
+            if not before.begun:
+                before.survey()
+            before.summary(PRIOR)
+            raise
+        del observations, forecasts, geometry
+        after.survey(round_ for columns in unplaced if not idle for round_ in rounds_of(columns, state))
+        variables = before.summary(PRIOR, listener.warn)
+        _require_spread(ensemble, variables, settings)
         clock.append(time.perf_counter())
 
-        columns = {"prior_mean": outcome.prior_mean, "prior_spread": outcome.prior_spread}
-        if written:
-            columns |= _posterior_columns(state.like(observations.operator.predict(store)))
-            record = statistics.add_posterior if statistics else None
-            after = _survey(state, layout, missing, written, record, "spread")
-            variables = {name: variables[name] | after[name] for name in after}
-            analysis = Changes(members, layout, written, missing, ensemble.limits)
-            for name in save(team, analysis, owners, store, folder / MEMBERS):
-                listener.warn(
-                    f"The analysis of {name} exceeds the range of its packing, so some files got a new "
-                    "scale_factor and add_offset. Set --bounds if your model needs the old ones."
-                )
-        on_disk = team.any(isinstance(store, ScratchStore))
+        columns = {
+            f"{when}_{k}": np.full(len(table), np.nan)
+            for when in ("prior", "posterior")
+            for k in ("mean", "spread")
+        }
+        columns["prior_mean"][used], columns["prior_spread"][used] = outcome.prior_mean, outcome.prior_spread
+        if not settings.dry_run:
+            columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
+                table, problem.types, members, owners
+            )
+            variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
+            _write(ensemble, state, before, after, folder, listener)
+        table.reject(used[~outcome.used], OUTLIER)
     clock.append(time.perf_counter())
     seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
-    variables = {field.name: variables[field.name] for field in ensemble.fields}
-    return FileAnalysis(outcome, _by_table_row(table, outcome, columns), variables, seconds, on_disk)
+    return FileAnalysis(outcome, columns, variables, seconds, team.any(store.on_disk))
 
 
-@contextmanager
-def _statistics_on_root(
-    team: Team, folder: Path, fields: list[Field], facts: Mapping[str, Any]
-) -> Iterator[Statistics | None]:
-    with ExitStack() as opened:
-        with team.together():
-            statistics = (
-                opened.enter_context(statistics_file(folder, fields, facts))
-                if team.is_root and fields
-                else None
-            )
-        yield statistics
-        with team.together():
-            opened.close()
+def _model_predictions(
+    files: Predicted, table: ObservationSet, ensemble: FileEnsemble, owners: Blocks, listener: Listener
+) -> tuple[Indices, Array]:
+    if not files.paths:
+        return np.zeros(0, np.intp), np.zeros((0, owners.total))
+    labels = ensemble.members.labels
+    rows, values = read_predictions(
+        table, files.paths, labels, owners, files.in_order, listener.warn, files.option
+    )
+    whole = np.isfinite(values).all(axis=1)
+    table.reject(rows[~whole], NO_PREDICTION)
+    return (rows, values) if whole.all() else (rows[whole], values[whole])
 
 
-def _survey(
-    state: ByMember,
-    layout: StateLayout,
-    missing: Mask,
-    written: list[Field],
-    record: Callable[..., None] | None,
-    name: str,
-    warn: Callable[[str], None] | None = None,
-) -> dict[str, dict[str, Any]]:
-    """Give the written fields' moments to `record`, and return every field's counts and rms spread."""
-    found = {}
-    failure: Exception | None = None
-    for field in layout.fields:
-        lengths, squares, codes = field.row_lengths, 0.0, set[float]()
-        zeros = far_from_zero = 0
-        whole = tuple(slice(0, length) for length in lengths.values())
-        for parts in tiles(
-            whole, [1] * len(whole), max(2 * SLAB_VALUES // (max(state.members.counts) + 3), 1)
-        ):
-            box = dict(zip(lengths, parts, strict=True))
-            rows = layout.rows_in(field, box)
-            assert isinstance(rows, slice)
-            with np.errstate(over="ignore", invalid="ignore"):
-                mean, spread = moments(state, rows)
-                squares += float(np.square(spread).sum())
-            fixed = mean[spread == 0]
-            codes.update(np.unique(fixed[np.isin(fixed, _MISSING_CODES)]).tolist())
-            zeros += int(np.count_nonzero(fixed == 0))
-            far_from_zero += int(np.count_nonzero(np.abs(mean) > 10 * spread))
-            mean[missing[rows]] = spread[missing[rows]] = np.nan
-            if record and field in written and not failure:
-                try:
-                    record(field, box, mean, spread)
-                except (InputError, RunError) as error:  # the ranks agree on it once, at the end
-                    failure = error
-        if not math.isfinite(squares):
-            failure = InputError(
-                f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
-                "Leave that member out."
-            )
-        absent = int(np.count_nonzero(missing[layout.rows(field)]))
-        # Ocean restarts store land as 0. Rain is 0 too, but elsewhere it is not large against its spread.
-        if squares and not absent and zeros > field.size / 50 and far_from_zero > (field.size - zeros) / 2:
-            codes.add(0.0)
-        if codes and warn:
-            warn(
-                f"{field.name} is {min(codes):g} in some cells of every member, and is used as it stands. "
-                "If that marks missing cells, declare it as _FillValue or missing_value, or give a mask "
-                "with --grid."
-            )
-        found[field.name] = {
-            "cells": field.size,
-            "missing": absent,
-            name: math.sqrt(squares / max(field.size - absent, 1)),
-        }
-    with state.team.together():
-        if failure:
-            raise failure
-    return found
-
-
-def _model_noise(
-    settings: Settings,
+def _load(
+    stack: ExitStack,
     ensemble: FileEnsemble,
-    layout: StateLayout,
-    missing: Mask,
+    table: ObservationSet,
+    problem: FileProblem,
+    owners: Blocks,
+    settings: Settings,
+    folder: Path,
+    listener: Listener,
+) -> tuple[Members, Allocate]:
+    team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
+    masked, missing = loading.find_gaps(team, files, layout)
+    with team.together():
+        kept = kept_rows(layout, missing, loading.single_precision(files, own, layout))
+    size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
+    allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
+    with team.together():
+        store = MemberStore(layout, missing, kept, len(own), allocate)
+    loading.load(team, files, own, store, masked, listener.warn)
+    labels = files.labels[own.start : own.stop]
+    return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), allocate
+
+
+def _add_predictions(state: ByMember, problem: FileProblem, values: Array) -> None:
+    """Move the model's predictions from the ranks that hold their rows to those that hold the members."""
+    first, holders = problem.layout.first_row(PREDICTED), problem.holders
+    for part in pieces(max(holders.counts), state.slab_rows(SLAB_VALUES)):
+        shares = [range(first + block.start, first + block.stop)[part] for block in holders.slices]
+        state.put([slice(rows.start, rows.start + len(rows)) for rows in shares], values[part])
+
+
+def _add_noise(
+    store: MemberStore,
+    ensemble: FileEnsemble,
     variables: Mapping[str, Any],
-) -> ByField | None:
-    """Refuse an ensemble with no spread, and keep noise off fixed fields such as the depth of the sea."""
+    settings: Settings,
+    streams: Streams,
+    own: range,
+) -> None:
+    """Keep it off the fields that all members share, such as the depth of the sea."""
     varying = [name for name, facts in variables.items() if facts["prior_spread"] > 0]
-    if not varying and not settings.model_noise:
+    # A draw's row counts the fixed fields too, so it does not depend on which conventions are in use.
+    counted = [
+        f for f in ensemble.description.fields.values() if f in ensemble.fields or f in ensemble.passed_over
+    ]
+    first = 0
+    for field in counted:
+        noisy = field in ensemble.fields and (settings.variables or not varying or field.name in varying)
+        for piece in pieces(
+            field.size * bool(noisy and own), max(SLAB_VALUES // max(len(own), 1), 8 * BLOCK_ROWS)
+        ):
+            start = store.layout.rows(field).start + piece.start
+            rows = slice(start, start + count(piece))
+            noise = streams.normal("model", own, slice(first + piece.start, first + piece.stop)).T
+            store[rows] = store[rows] + noise * (settings.model_noise * ~store.missing[rows])[:, None]
+        first += field.size
+
+
+def _geometry(
+    state: ByMember, ensemble: FileEnsemble, table: ObservationSet, problem: FileProblem, members: Members
+) -> tuple[Geometry | None, list[GridColumns]]:
+    """Also return the columns that no analysis reaches, since their position is unknown."""
+    if problem.taper is None:
+        return None, []
+    placed, unplaced, unlocated = grid_columns(state, ensemble.fields, problem.scale)
+    sets: list[LocatedColumns] = [*placed]
+    levels = (
+        problem.levels.complete(table, members, state.members)
+        if problem.levels
+        else np.full(len(table), np.nan)
+    )
+    if problem.holders.total:
+        coords, first = (
+            positions(table, problem.predicted, ensemble.description),
+            problem.layout.first_row(PREDICTED),
+        )
+        sets.append(DealtPoints(state.team, first, problem.holders, coords, levels[problem.predicted]))
+    own_levels = levels[table.used] if problem.levels else None
+    return Geometry(problem.taper, sets, used_positions(table, ensemble), own_levels, unlocated), unplaced
+
+
+def _require_spread(ensemble: FileEnsemble, variables: Mapping[str, Any], settings: Settings) -> None:
+    if not settings.model_noise and not any(facts["prior_spread"] > 0 for facts in variables.values()):
         raise InputError(
             f"All {len(ensemble.members)} members have identical {', '.join(variables)} "
             f"({ensemble.members.files[0].path} and the rest), so an analysis could change nothing. Perturb "
             "the members, and check the file names."
         )
-    if not settings.model_noise:
-        return None
-    noisy = {
-        field.name for field in ensemble.fields if settings.variables or not varying or field.name in varying
-    }
-    return ByField(
-        layout, missing, [settings.model_noise * (field.name in noisy) for field in layout.fields], 0.0
-    )
 
 
-def _posterior_columns(predicted: DistributedEnsemble) -> dict[str, Array]:
-    mean, spread = np.empty((2, predicted.n_rows))
-    for rows in row_pieces(predicted.n_rows, -(-predicted.n_members // predicted.team.size), SLAB_VALUES):
-        mean[rows], spread[rows] = moments(predicted, rows)
-    return {"posterior_mean": mean, "posterior_spread": spread}
+def _write(
+    ensemble: FileEnsemble,
+    state: ByMember,
+    before: FieldStatistics,
+    after: FieldStatistics,
+    folder: Path,
+    listener: Listener,
+) -> None:
+    team, files, store = state.team, ensemble.members, state.local
+    assert isinstance(store, MemberStore)
 
+    def moments(rows: slice) -> Array:
+        block = after.on_root(rows)
+        return block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, POSTERIOR]])
 
-def _by_table_row(
-    table: ObservationSet | None, outcome: Outcome, columns: Mapping[str, Array]
-) -> dict[str, Array]:
-    if table is None:
-        return {}
-    rows, result = np.flatnonzero(table.used), {}
-    for name in ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread"):
-        result[name] = np.full(len(table), np.nan)
-        result[name][rows] = columns.get(name, np.nan)
-    table.reject(rows[~outcome.used], OUTLIER)
-    return result
+    facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
+    write_statistics(team, folder, ensemble.fields, facts, moments)
+    changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
+    for name in save(team, changes, state.members, store.get, folder / MEMBERS):
+        listener.warn(
+            f"The analysis of {name} exceeds the range of its packing, so some files got a new "
+            "scale_factor and add_offset. Set --bounds if your model needs the old ones."
+        )

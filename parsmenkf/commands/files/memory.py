@@ -3,40 +3,55 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from parsmenkf.analysis.footprint import working_bytes
 from parsmenkf.analysis.pipeline import assimilate
+from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.commands.files.problem import FileProblem, used_positions
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.boxes import BOX_VALUES
-from parsmenkf.formats.scratch import MemberStore, ScratchStore
+from parsmenkf.formats.scratch import ScratchStore
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.kernels.tapers import Taper
+from parsmenkf.observations.interpolation import PIECE_VALUES
+from parsmenkf.observations.observing import BLOCK_VALUES
 from parsmenkf.observations.operators import Select
+from parsmenkf.observations.set import ObservationSet
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.machine import peak_memory, ranks_on_host, usable_memory
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
-from parsmenkf.state.fields import StateLayout
-from parsmenkf.state.geometry import ColumnSet, Geometry
-from parsmenkf.state.grids.rectilinear import Rectilinear
+from parsmenkf.settings.method import Method
+from parsmenkf.state.geometry import geometry_at
+from parsmenkf.state.store import Allocate
 
 _MB = 2**20
-_LIBRARIES = 30 * _MB  # still to be loaded: SciPy's sparse matrices, and the NetCDF writer's buffers
+_LIBRARIES = 20 * _MB  # the NetCDF library's buffers
 _COMPILER = 220 * _MB
-_COPIES_OF_BOX, _COPIES_OF_CHUNK = 6, 4
-_PER_OBSERVATION = 150  # bytes for H, the values and the positions
-_PER_OBSERVATION_ON_ROOT = 400  # while H is built
-_PER_CELL_SEARCHED, _PER_LOCATION = 200, 50
+_COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
+_PER_OBSERVATION = 200  # bytes for a row's departures, statistics and position, and for writing it
 _DEFAULT_SHARE = 0.7  # of what the machine allows, to leave room for the file cache and other programs
+_SAMPLE = 1024  # observations, from which the size of a halo is judged
+
+
+@dataclass(frozen=True)
+class Sizes:
+    values: int
+    locations: int  # those with weights of their own
+    observations: int  # on the fullest rank, times the ranks
+    members: int
+    chunk_bytes: int = 0
+    halo_share: float | None = None  # of the observations, in the fullest halo
+    in_reach: int = 5000  # the most observations that reach one location
 
 
 @dataclass(frozen=True)
@@ -53,50 +68,70 @@ def _resident() -> int:
     return peak_memory()
 
 
-def estimate_need(team: Team, settings: Settings, layout: StateLayout, n_obs: int, n_members: int) -> Need:
-    """Collective."""
-    kept = _LIBRARIES + _PER_OBSERVATION * n_obs
-    kept += layout.size * (2 if any(field.mask for field in layout.fields) else 1)
-    if settings.filter not in GLOBAL_FILTERS and not settings.dry_run:
-        if settings.memory is None:
-            kept += _COMPILER
-        else:
-            _load_compiled_loops(team, settings)
-    grids = {field.horizontal for field in layout.fields if field.horizontal}
-    if settings.radius is not None:
-        kept += _PER_LOCATION * sum(grid.size for grid in grids)
-    if team.is_root:
-        kept += _PER_CELL_SEARCHED * sum(
-            grid.size for grid in grids if not isinstance(grid.grid, Rectilinear)
-        )
-        kept += 16 * sum(grid.size for grid in grids if len(grid.dims) == 1)  # a sorted copy of the axis
-    files = _COPIES_OF_BOX * 8 * min(BOX_VALUES, layout.size * n_members)
-    files += _COPIES_OF_CHUNK * max(field.chunk_bytes for field in layout.fields)
-    phases = (
-        files,
-        _PER_OBSERVATION_ON_ROOT * n_obs * team.is_root,
-        working_bytes(settings, n_obs, n_members, team.size),
+def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
+    """It counts on from what this process holds now: its description of the state, and its observations."""
+    share = -(-sizes.observations // ranks)
+    kept = _resident() + _LIBRARIES + _PER_OBSERVATION * share
+    if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is None:
+        kept += _COMPILER
+    files = (
+        _COPIES_OF_BOX * 8 * min(BOX_VALUES, sizes.values * sizes.members)
+        + _COPIES_OF_CHUNK * sizes.chunk_bytes
     )
-    kept += _resident()
+    blocks = _COPIES_OF_PIECE * PIECE_VALUES + 3 * BLOCK_VALUES
+    observing = 8 * (share * sizes.members + min(blocks, 200 * sizes.observations * sizes.members))
+    counts = (sizes.observations, sizes.members, ranks, sizes.halo_share, sizes.locations, sizes.in_reach)
+    phases = (files, observing, working_bytes(settings, *counts))
     return Need(kept + max(phases), kept + sum(phases))
+
+
+def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) -> Sizes:
+    """Collective."""
+    team, fields = table.team, problem.layout.fields
+    held = Blocks(team.allgather(int(table.used.sum())))
+    layers = {(f.horizontal, f.layers if problem.scale else 1) for f in ensemble.fields if f.horizontal}
+    locations = sum(grid.size * count for grid, count in layers) + problem.holders.total
+    chunk_bytes = max(field.chunk_bytes for field in fields)
+    sizes = Sizes(
+        problem.layout.size, locations, max(held.counts) * team.size, len(ensemble.members), chunk_bytes
+    )
+    if problem.taper is None or not held.total:
+        return sizes
+    step = -(-held.total // _SAMPLE)
+    own = used_positions(table, ensemble)[-held.starts[team.rank] % step :: step]
+    points = problem.taper.embed(team.join(own, team.blocks(len(own))), None)[:, :3]
+    # A rank's domain holds about its share of the observations, and its halo those a radius further out.
+    distances = np.sort(np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T)))
+    domains = distances[:, (len(points) - 1) // team.size, None]
+    halo, near = ((distances <= r + problem.taper.straight_radius).mean(axis=1).max() for r in (domains, 0))
+    return replace(
+        sizes, halo_share=min(1.25 * halo, 1.0), in_reach=int(min(1.25 * near, 1.0) * held.total) + 1
+    )
 
 
 def _load_compiled_loops(team: Team, settings: Settings) -> None:
     """Analyse a single value. The compiler's memory is then measured: it doubles if nothing is cached."""
     owners, first, origin = Blocks.even(2, team.size), np.zeros(1, np.intp), np.zeros((1, 2))
     state = ByMember(team, np.array([[-1.0, 1.0]])[:, owners[team.rank]].copy(), owners)
-    geometry = (
-        Geometry(Taper(1.0), [ColumnSet(origin, first, first[None])], origin) if settings.radius else None
-    )
+    geometry = geometry_at(Taper(1.0), origin, origin) if settings.radius else None
     observations = Observations(np.zeros(1), Diagonal(np.ones(1)), Select(first))
     assimilate(state, state, observations, Method(filter=settings.filter), Streams(0), geometry=geometry)
 
 
 @contextmanager
-def member_store(
-    team: Team, settings: Settings, need: Need, shape: tuple[int, int], folder: Path
-) -> Iterator[MemberStore]:
-    """Yield an array if it fits under the cap beside the `need`, or else a scratch file. Collective."""
+def allocator(
+    table: ObservationSet,
+    ensemble: FileEnsemble,
+    problem: FileProblem,
+    settings: Settings,
+    members: int,
+    folder: Path,
+) -> Iterator[Allocate]:
+    """Give arrays if the `members` bytes and the statistics fit under the cap, or else files. Collective."""
+    team = table.team
+    if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is not None:
+        _load_compiled_loops(team, settings)
+    need = estimate_need(settings, _sizes(table, ensemble, problem), team.size)
     allowed = usable_memory(ranks_on_host()) + _resident()
     most = max(team.allgather(need.least))
     with team.together():
@@ -111,12 +146,13 @@ def member_store(
                 f"This analysis needs about {need.least / _MB:.0f}M on a rank, and the machine allows "
                 f"{allowed / _MB:.0f}M. Use more hosts or fewer ranks on each, or thin the observations."
             )
-        cap = min(settings.memory or math.inf, _DEFAULT_SHARE * allowed)
-        scratch = (
-            ScratchStore(folder, *shape) if shape[1] and need.ample + 8 * math.prod(shape) > cap else None
-        )
-    if scratch is None:
-        yield np.zeros(shape, order="F")
-    else:
-        with closing(scratch):
-            yield scratch
+    statistics = 32 * (1 + bool(settings.model_noise)) * problem.updated // team.size
+    fits = need.ample + members + statistics <= min(settings.memory or math.inf, _DEFAULT_SHARE * allowed)
+    with ExitStack() as files:
+
+        def allocate(rows: int, columns: int, dtype: Any) -> Any:
+            if fits or not rows * columns:
+                return np.zeros((rows, columns), dtype, order="F")
+            return files.enter_context(closing(ScratchStore(folder, rows, columns, dtype)))
+
+        yield allocate

@@ -3,7 +3,6 @@
 import os
 import secrets
 import shutil
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,17 +47,17 @@ class Attempt:
                 if source == target:
                     os.utime(source, (_UNTOUCHED, _UNTOUCHED))
 
-    def result(self, inspector: Inspector, ids: Sequence[str]) -> Restart | str:
+    def result(self, inspector: Inspector, predicting: bool) -> Restart | str:
         """Return the forecast of a model that has ended well, or what is wrong with it.
 
-        `ids` are those of the observations that a member was asked to predict.
+        `predicting` says that a member was given observations to predict.
         """
         plan = self._plan
         try:
             made = self._from_arrays(inspector) if plan.model.python else self._from_files(inspector)
-            if ids and self.number != FREE and not isinstance(made, str):
+            if predicting and self.number != FREE and not isinstance(made, str):
                 path = self.folder / plan.model.predicted(self.known)
-                made = collect(plan, path, ids, self.folder.parent, self.number) or made
+                made = collect(path, self.folder.parent, self.number) or made
         except (InputError, RunError) as error:
             if " cannot be written: " in str(error):  # our disk is full, which is not the member's fault
                 raise
@@ -85,10 +84,10 @@ class Attempt:
         rows = {}
         for field in inspector.fields:
             if field.name in returned:
-                missing = np.isnan(single.as_rows(field, given.pop(field.name)))
-                values = single.as_rows(field, returned.pop(field.name))
+                missing = np.isnan(field.as_rows(given.pop(field.name)))
+                values = field.as_rows(returned.pop(field.name))
                 lost = ~(np.abs(values) <= single.BLOWN_UP)
-                if fault := single.non_finite(field, lost & ~missing & ~inspector.masked(field)):
+                if fault := single.non_finite(field, lost & ~missing & ~field.land({})):
                     return fault
                 rows[field] = np.where(missing | lost, np.nan, values)  # land stays land
         names = [path.relative_to(self.folder) for path in self._outputs]

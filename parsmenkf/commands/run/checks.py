@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.commands.files.analysis import analyse_files
-from parsmenkf.commands.files.matching import find_groups, positions
+from parsmenkf.commands.files.problem import locate_problem
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.cycling.failures import FREE
 from parsmenkf.formats.ensemble.records import date_text
@@ -42,18 +42,20 @@ def check_model(plan: Plan, cycles: range, live: list[int]) -> None:
             model.check(known, list(map(str, paths)))
 
 
-def check_observations(plan: Plan, cycles: range, listener: Listener) -> ObservationSet:
-    """Match the coming cycles' observations with the ensemble, and return the first to be interpolated."""
-    catalog, started = plan.ensemble.catalog, time.monotonic()
-    feed, first = ObservationFeed(plan.job.sources, catalog.columns, calendar=plan.calendar), None
+def check_observations(team: Team, plan: Plan, cycles: range, listener: Listener) -> ObservationSet:
+    """Locate the coming cycles' observations, and return the first to be interpolated. Collective."""
+    ensemble, sources, started, first = plan.ensemble, plan.job.sources, time.monotonic(), None
+    feed = ObservationFeed(sources, ensemble.description.columns, calendar=plan.calendar, team=team)
     for cycle in cycles:
         table = feed.between(*plan.window(cycle))
+        first = table.select(slice(None)) if first is None and team.any(bool(table.used.any())) else first
         predicted = np.flatnonzero(table.used & bool(plan.model.predictions))  # these need no field
-        find_groups(table, catalog, predicted, lambda _: None)
-        if plan.settings.radius:
-            positions(table, predicted, catalog)
-        first = table if first is None and table.used.any() else first
-        if first is not None and cycle < cycles[-1] and time.monotonic() - started > _READING_SECONDS:
+        locate_problem(ensemble, table, sources, predicted, plan.settings, lambda _: None)
+        if (
+            first is not None
+            and cycle < cycles[-1]
+            and team.any(time.monotonic() - started > _READING_SECONDS)
+        ):
             listener.note(
                 f"The observations are sound up to cycle {cycle}. Later ones are checked when read."
             )
@@ -65,12 +67,12 @@ def check_observations(plan: Plan, cycles: range, listener: Listener) -> Observa
             f"{date_text(until, plan.calendar)}, so these cycles only forecast. Check start and step against "
             f"the times that this prints: {command_line('observations', '--job', plan.path)}"
         )
-    return ObservationSet.blank(0, plan.calendar) if first is None or plan.model.predictions else first
+    return ObservationSet.blank(0, plan.calendar, team) if first is None or plan.model.predictions else first
 
 
-def rehearse(team: Team, plan: Plan, table: ObservationSet | None, folder: Path) -> list[str]:
+def rehearse(plan: Plan, table: ObservationSet, folder: Path) -> list[str]:
     """Read the initial members and place observations on them. Return the fields with spread. Collective."""
     # Identical members are a fair start for a model with noise of its own. A dry run adds none.
     settings = replace(plan.settings, dry_run=True, model_noise=1.0)
-    result = analyse_files(team, plan.ensemble, table, settings, Streams(0), folder, Listener())
+    result = analyse_files(plan.ensemble, table, plan.job.sources, settings, Streams(0), folder, Listener())
     return [name for name, facts in result.variables.items() if facts["prior_spread"] > 0]

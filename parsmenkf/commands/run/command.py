@@ -44,15 +44,15 @@ def run_cycling(team: Team, job: Path, flags: Mapping[str, Any], listener: Liste
 
 def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, listener: Listener) -> None:
     team, settings = output.team, plan.settings
-    # A job may resume from another current folder.
-    portable = replace(settings, grid=settings.grid and os.path.relpath(settings.grid, plan.model.job_dir))
+    grid = settings.grid and os.path.relpath(settings.grid, plan.model.job_dir)
+    portable = replace(settings, grid=grid, conventions=_portable(settings.conventions, plan))
     checkpointer = Checkpointer(replace(output, settings=portable), stop, listener, _fixed(plan))
     quantity = _check(plan, output, checkpointer, forecaster, listener)
     listener.note(
         f"Run {plan.path}: {plan.size} members, {counted(settings.cycles or 0, 'cycle')} "
         f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
     )
-    units = plan.ensemble.catalog.field(quantity).units
+    units = plan.ensemble.description.field(quantity).units
     blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
     history = checkpointer.begin(blank)
     ensemble = FileMembers(team, plan, Folders(output.folder), forecaster, checkpointer.interrupts, listener)
@@ -71,7 +71,7 @@ def _check(
     plan: Plan, output: Output, checkpointer: Checkpointer, forecaster: Forecaster, listener: Listener
 ) -> str:
     """Check the cycles still to come, and return the field in which spread and error are measured."""
-    team, saved, table = output.team, checkpointer.saved and checkpointer.saved.state, None
+    team, saved = output.team, checkpointer.saved and checkpointer.saved.state
     cycles = range(saved.cycle + 1 if saved else 1, (plan.settings.cycles or 0) + 1)
     live = saved.live if saved else list(range(1, plan.size + 1))
     with team.together():
@@ -83,17 +83,23 @@ def _check(
         if team.is_root and cycles:
             checks.check_model(plan, cycles, live)
             forecaster.check()
-            table = checks.check_observations(plan, cycles, listener)
-    preferred = [saved.notes["quantity"]] if saved else checks.rehearse(team, plan, table, output.folder)
-    fields = [*map(plan.ensemble.catalog.field, plan.settings.variables), *plan.ensemble.fields]
+    table = checks.check_observations(team, plan, cycles, listener)
+    preferred = [saved.notes["quantity"]] if saved else checks.rehearse(plan, table, output.folder)
+    fields = [*map(plan.ensemble.description.field, plan.settings.variables), *plan.ensemble.fields]
     names = list(dict.fromkeys(field.name for field in fields if field in plan.ensemble.fields))
     names.sort(key=lambda name: name not in preferred)
     quantity = names[0]
     with team.together():
         if team.is_root and plan.settings.truth:
             quantity = quantity if saved else truth.scored_field(plan, names)
-            truth.check_truth(plan, plan.ensemble.catalog.field(quantity), cycles)
+            truth.check_truth(plan, plan.ensemble.description.field(quantity), cycles)
     return team.broadcast(quantity)
+
+
+def _portable(name: Any, plan: Plan) -> Any:
+    """Return a file's name as seen from the job file, since a job may resume from another folder."""
+    is_file = name and (name.endswith(".toml") or ".py:" in name)
+    return os.path.relpath(name, plan.model.job_dir) if is_file else name
 
 
 def _fixed(plan: Plan) -> dict[str, Any]:
@@ -102,14 +108,16 @@ def _fixed(plan: Plan) -> dict[str, Any]:
     checksum = zlib.crc32(os.fsencode("\0".join(names)))
     fixed: dict[str, Any] = {
         "[ensemble] files": f"{plan.size} members, {names[0]} to {names[-1]} (checksum {checksum:08x})",
-        "[ensemble] coordinates": plan.job.hints.coordinates,
-        "[ensemble] period": plan.job.hints.period,
+        **{f"[ensemble] {key}": value for key, value in plan.job.hints.stated.items()},
     }
     for name in ("command", "python", "input", "output", "predictions", "templates", "links"):
         fixed[f"[model] {name}"] = getattr(plan.model, name) or None
     for number, source in enumerate(plan.job.sources, 1):
         plain = asdict(Source((), source.base_dir, source.place))
-        fixed |= {f"[[observations]] {number} {k}": v for k, v in asdict(source).items() if v != plain[k]}
+        given = asdict(source) | {
+            key: _portable(getattr(source, key), plan) for key in ("operator", "reader")
+        }
+        fixed |= {f"[[observations]] {number} {k}": v for k, v in given.items() if v != plain[k]}
     return fixed
 
 
@@ -124,7 +132,7 @@ def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float
             "ensemble": plan.job.members,
             "model": model | {"min_members": plan.min_members},
             "observations": list(map(asdict, plan.job.sources)),
-            **asdict(plan.job.hints),
+            **plan.job.hints.stated,
         },
         "members": len(ensemble.state.live),
         "dropped": notes["dropped"],

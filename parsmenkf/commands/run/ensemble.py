@@ -1,6 +1,5 @@
 """The live members of a cycling job, from the start or a checkpoint through each forecast and analysis."""
 
-import os
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, analyse_files
+from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.run import predictions, truth
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster, Forecasts
@@ -29,11 +28,11 @@ from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart, record_at
 from parsmenkf.formats.observations.read import ObservationFeed
+from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
+from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import NO_PREDICTION, ObservationSet
-from parsmenkf.observations.vector import Observations
-from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
@@ -63,11 +62,11 @@ class FileMembers(CycledEnsemble[Settings]):
         self._team, self._plan, self._folders, self._listener = team, plan, folders, listener
         self._forecaster, self._stopping, self._warnings = forecaster, stopping, _Warnings()
         self.method = plan.settings
-        self._table: ObservationSet | None = None  # the cycle's observations, on the root
-        self._ids: list[str] = []  # of those that the model is to predict, on every rank
+        self._table = ObservationSet.blank(0, plan.calendar, team)  # the cycle's observations
+        self._usable = 0  # of those, on all ranks
         self._forecast_ended, self._failures = 0.0, 0
-        columns = plan.ensemble.catalog.columns
-        self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar)
+        columns = plan.ensemble.description.columns
+        self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar, team)
         self._restarts: dict[int, Restart] = {}  # by number, with the free run's
         self._ranks = np.zeros(0, np.intp)  # of the latest observations among their forecasts
         self.state = CycleState([])
@@ -130,7 +129,7 @@ class FileMembers(CycledEnsemble[Settings]):
     def forecast(self, cycle: int) -> None:
         if self._plan.model.predictions:
             self._read_observations(cycle)
-        forecasts = self._forecaster.run(cycle, self._restarts, self._ids, self._stopping)
+        forecasts = self._forecaster.run(cycle, self._restarts, self._predicting, self._stopping)
         self._account(cycle, forecasts)
         self._forecast_ended, self._failures = time.perf_counter(), len(forecasts.failures)
         with self._team.together():
@@ -141,28 +140,26 @@ class FileMembers(CycledEnsemble[Settings]):
     def has_observations(self, cycle: int) -> bool:
         if not self._plan.model.predictions:  # as late as can be, since they may still be arriving
             self._read_observations(cycle)
-        return self._team.any(self._table is not None and bool(self._table.used.any()))
+        return self._usable > 0
 
     def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
         result = self._analyse_files(cycle, method, inflation_state)
         self._publish(cycle)
-        series: dict[str, Any] = {}
-        with self._team.together():
-            if self._table is not None:
-                series = self._series(cycle, self._table, result)
+        series = self._series(cycle, self._table, result)
         report = CycleReport.of(result.outcome, series)
         warnings = [*self._warnings.texts, *report.warnings]
         self._warnings.texts.clear()
-        return replace(report, warnings=warnings, detail=self._detail(report.series) if series else "")
+        return replace(report, warnings=warnings, detail=self._detail(report.series))
 
     def _read_observations(self, cycle: int) -> None:
-        plan, ids = self._plan, list[str]()
-        with self._team.together():
-            if self._team.is_root:
-                self._table = self._feed.between(*plan.window(cycle))
-                if plan.model.predictions:
-                    self._table, ids = predictions.offer(plan, self._table, self._folders.of(cycle))
-        self._ids = self._team.broadcast(ids)
+        self._table = self._feed.between(*self._plan.window(cycle))
+        if self._plan.model.predictions:
+            self._table = predictions.offer(self._plan, self._table, self._folders.of(cycle))
+        self._usable = self._table.counts()["used"]
+
+    @property
+    def _predicting(self) -> bool:
+        return bool(self._plan.model.predictions and self._usable)
 
     def _moved(self, number: int, files: Restart, cycle: int) -> Restart:
         folder = self._folders.analysis(cycle)
@@ -220,22 +217,23 @@ class FileMembers(CycledEnsemble[Settings]):
         with team.together(), writing(folder, self._folders.out):
             if team.is_root:
                 folder.mkdir(parents=True)
-        if self._ids:
-            predicted = (predictions.collected(self._folders.of(cycle), number) for number in live)
-            settings = replace(settings, predicted=tuple(map(os.path.abspath, predicted)))
+        paths = [
+            predictions.collected(self._folders.of(cycle), number) for number in live if self._predicting
+        ]
         streams = Streams(settings.seed or 0, cycle)
 
-        def rank(prior: ByMember, observations: Observations) -> None:
-            self._ranks = observation_ranks(prior, observations, streams)
+        def rank(predicted: Array) -> None:
+            self._ranks = observation_ranks(self._table, predicted, streams)
 
         result = analyse_files(
-            team,
             replace(plan.ensemble, members=members),
             self._table,
+            plan.job.sources,
             settings,
             streams,
             folder,
             self._warnings,
+            predicted=Predicted(paths, True, "[model] predictions"),
             inflation_state=inflation_state,
             on_prior=rank,
             keep_if_unobserved=not (settings.model_noise or settings.inflate_everywhere or settings.bounds),
@@ -251,20 +249,22 @@ class FileMembers(CycledEnsemble[Settings]):
 
     def _series(self, cycle: int, table: ObservationSet, result: FileAnalysis) -> dict[str, Any]:
         plan, notes = self._plan, self.state.notes
-        notes["rejected"] = dict(Counter(notes["rejected"]) + Counter(table.counts()["rejected"]))
-        if 2 * (lacking := table.status.counts().get(NO_PREDICTION, 0)) > len(self._ids):
+        counts = table.counts()
+        notes["rejected"] = dict(Counter(notes["rejected"]) + Counter(counts["rejected"]))
+        if self._predicting and 2 * (lacking := counts["rejected"].get(NO_PREDICTION, 0)) > self._usable:
             self._warnings.warn(
-                f"{lacking} of {len(self._ids)} observations are rejected, since some member has no finite "
+                f"{lacking} of {self._usable} observations are rejected, since some member has no finite "
                 f"prediction of them. Check that every {plan.model.predictions} is whole."
             )
         notes["variables"] = result.variables
-        residuals = (table.value - result.columns["posterior_mean"])[table.used]
         series = {
             "time": plan.time(cycle) - plan.start,
             "members": len(self.state.live),
-            "observations_read": len(table),
-            "residual_rms": np.sqrt(np.mean(residuals**2)) if len(residuals) else np.nan,
-            "rank_histogram": np.bincount(self._ranks[result.outcome.used], minlength=plan.size + 1),
+            "observations_read": counts["read"],
+            "residual_rms": departure_rms(table, result.columns["posterior_mean"]),
+            "rank_histogram": self._team.reduce(
+                np.bincount(self._ranks[table.used], minlength=plan.size + 1)
+            ),
             "seconds_analysis": result.seconds["analysis"],
             "failed_forecasts": self._failures,
         }
@@ -272,9 +272,10 @@ class FileMembers(CycledEnsemble[Settings]):
             for suffix in (f"_{name}", *[""] * (name == notes["quantity"])):
                 series[f"spread_forecast{suffix}"] = facts["prior_spread"]
                 series[f"spread_analysis{suffix}"] = facts["spread"]
-        if plan.settings.truth:
-            field, free = plan.ensemble.catalog.field(notes["quantity"]), self._restarts.get(FREE)
-            series |= truth.errors(plan, field, cycle, self._folders.analysis(cycle), free)
+        with self._team.together():
+            if plan.settings.truth and self._team.is_root:
+                field, free = plan.ensemble.description.field(notes["quantity"]), self._restarts.get(FREE)
+                series |= truth.errors(plan, field, cycle, self._folders.analysis(cycle), free)
         return series | {
             "seconds_files": time.perf_counter() - self._forecast_ended - result.seconds["analysis"]
         }

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -35,7 +35,7 @@ class _Share:
 
     cycle: int
     given: Mapping[int, Restart]
-    ids: Sequence[str]  # of the observations that the model is to predict
+    predicting: bool  # whether the model has observations to predict
     waiting: deque[tuple[int, int]]  # a member's number, and its attempt's
     running: dict[Runner, Attempt] = field(default_factory=dict)
     found: Forecasts = field(default_factory=Forecasts)
@@ -58,7 +58,7 @@ class Forecaster:
         )
         self._supervisor = Supervisor(plan.settings.parallel)
         analysed = [field.name for field in plan.ensemble.fields]
-        self._inspector = Inspector(plan.ensemble.members, plan.fields, analysed)
+        self._inspector = Inspector(plan.fields, analysed)
         kind = FunctionRunner if plan.model.python else CommandRunner
         most = min(plan.settings.parallel, plan.size + 1)
         self._runners: list[Runner] = [kind(plan.model, self._supervisor) for _ in range(most)]
@@ -73,7 +73,7 @@ class Forecaster:
         self._supervisor.close()
 
     def run(
-        self, cycle: int, given: Mapping[int, Restart], ids: Sequence[str], stopping: Callable[[], bool]
+        self, cycle: int, given: Mapping[int, Restart], predicting: bool, stopping: Callable[[], bool]
     ) -> Forecasts:
         """Return all ranks' forecasts, or raise CutShort if some rank was `stopping`. Collective.
 
@@ -81,7 +81,7 @@ class Forecaster:
         """
         team, numbers = self._team, sorted(given, key=lambda number: number == FREE)
         own = numbers[Blocks.even(len(numbers), team.size)[team.rank]]
-        share = _Share(cycle, given, ids, deque((number, 1) for number in own))
+        share = _Share(cycle, given, predicting, deque((number, 1) for number in own))
         found, error, tally = share.found, None, Tally(team)
         live, changed = len(given) - (FREE in given), time.monotonic()
         while True:
@@ -123,7 +123,7 @@ class Forecaster:
         for runner in self._runners:
             if runner in share.running and (fault := runner.poll()) is not None:
                 attempt, changed = share.running.pop(runner), True
-                result = fault or attempt.result(self._inspector, share.ids)
+                result = fault or attempt.result(self._inspector, share.predicting)
                 if isinstance(result, str):
                     self._fail(share, attempt, result)
                 else:

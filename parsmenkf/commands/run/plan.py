@@ -53,7 +53,7 @@ class Plan:
     @property
     def fields(self) -> list[Field]:
         """The model's state: the analysed fields, and the other floating-point ones."""
-        catalog, analysed = self.ensemble.catalog, [field.name for field in self.ensemble.fields]
+        catalog, analysed = self.ensemble.description, [field.name for field in self.ensemble.fields]
         return [field for name, field in catalog.fields.items() if name in catalog.usual or name in analysed]
 
     def time(self, cycle: float) -> float:
@@ -141,13 +141,13 @@ def make_plan(team: Team, path: Path, flags: Mapping[str, Any], listener: Listen
     if start is None:
         raise InputError(
             f"{path} needs start = 2024-01-01T00:00:00Z, the time of the initial ensemble, since "
-            f"{ensemble.catalog.path} has no date."
+            f"{ensemble.description.path} has no date."
         )
     settings = replace(settings, start=date_text(start, record.calendar))
     if record.seconds is not None and record.date != settings.start:
         listener.warn(
-            f"start is {settings.start}, but {ensemble.catalog.path} is dated {record.date}. The job goes by "
-            "start; check that this is meant."
+            f"start is {settings.start}, but {ensemble.description.path} is dated {record.date}. The job "
+            "goes by start; check that this is meant."
         )
     if (model.min_members or 0) > size:
         raise InputError(

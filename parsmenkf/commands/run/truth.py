@@ -40,7 +40,7 @@ def start_free_run(plan: Plan, members: Sequence[Restart], folder: Path) -> Rest
     rows = {}
     for field in plan.ensemble.fields:
         total = sum((single.read_field(member, field) for member in members), np.zeros(()))
-        rows[field] = single.as_rows(field, total / len(members))
+        rows[field] = field.as_rows(total / len(members))
     return single.write_fields(members[0], rows, folder, [file.relative for file in members[0]])
 
 

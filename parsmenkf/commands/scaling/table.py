@@ -15,7 +15,7 @@ from parsmenkf.commands.scaling.prediction import (
 )
 from parsmenkf.commands.scaling.rates import Rates
 from parsmenkf.commands.scaling.workloads import Sizes, grown
-from parsmenkf.settings.method import GLOBAL_FILTERS, Method
+from parsmenkf.settings.method import Method
 from parsmenkf.settings.study import Study
 from parsmenkf.wording import counted
 
@@ -106,7 +106,7 @@ def extrapolate(study: Study, runs: Sequence[Run]) -> dict[str, Any]:
 
 
 def _modelled(study: Study) -> bool:
-    return study.twin is None and study.filter in GLOBAL_FILTERS
+    return study.twin is None and "rows" in Method(study.filter).algorithm.layouts
 
 
 def _problem(study: Study, run: Run) -> tuple[Method, Sizes, int]:

@@ -26,7 +26,7 @@ from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.parallel.threads import spread_over_threads
 from parsmenkf.settings.job import Settings
-from parsmenkf.state.geometry import ColumnSet, Geometry
+from parsmenkf.state.geometry import Geometry, geometry_at
 
 _BLOWN_UP = 1e30  # beyond any sound state, and small enough to square
 _REFERENCES = ("truth", "free")
@@ -49,9 +49,8 @@ def grid_geometry(model: Model, observed: Indices, settings: Settings) -> Geomet
     shape = [len(axis) for axis in model.domain.axes.values()]
     cells = np.indices(shape, np.float64).reshape(len(shape), -1).T.copy()
     period = tuple(map(float, shape)) if model.domain.periodic else None
-    patch = ColumnSet(cells, np.arange(model.size), np.zeros((1, model.size), np.intp))
-    return Geometry(
-        Taper(settings.radius, settings.taper, settings.length, period=period), [patch], cells[observed]
+    return geometry_at(
+        Taper(settings.radius, settings.taper, settings.length, period=period), cells, cells[observed]
     )
 
 
@@ -171,7 +170,7 @@ class Twin(CycledEnsemble[Settings]):
         remedy = "Try less --inflation or more --members, or a local filter such as letkf with a --radius."
         if cycle == 1 and part == "model":
             remedy = "Give a smaller --initial-std."
-        elif settings.filter == "enkf-partial":
+        elif settings.algorithm.may_add_spread:
             remedy = "Partial localization can ruin an analysis: use --filter lenkf, or a longer --radius."
         elif settings.model_noise:
             remedy = "Try less --model-noise or --inflation."

@@ -1,94 +1,115 @@
 """From the members' files into the ranks' stores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.formats.netcdf import Dataset
-from parsmenkf.formats.scratch import MemberStore
-from parsmenkf.kernels.arrays import Indices, Mask, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
 from parsmenkf.parallel.matrices import SLAB_VALUES
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
-from parsmenkf.state.fields import Coordinate, Field, StateLayout
+from parsmenkf.state.fields import NO_FILE, Coordinate, Field, StateLayout
+from parsmenkf.state.runs import Runs
+from parsmenkf.state.store import MemberStore
+
+
+def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> tuple[Runs, Runs]:
+    """Return the rows that are masked, and those that are masked or missing in the first member. Collective.
+
+    The ranks take turns at its pieces.
+    """
+    masked, missing, turn = [], [], 0
+    with team.together():
+        for _, views in _opened(members, range(1), layout):
+            for view in views:
+                for piece in view.pieces(range(1)):
+                    if (turn := turn + 1) % team.size == team.rank:
+                        land, values = view.field.land(piece.parts), view.packing.decode(view.read(piece))[0]
+                        masked.append(Runs.of(piece.rows, land).edges)
+                        missing.append(Runs.of(piece.rows, land | np.isnan(values)).edges)
+    return _of_all(team, masked), _of_all(team, missing)
+
+
+def single_precision(members: MemberFiles, own: range, layout: StateLayout) -> set[str]:
+    """Return the fields that all of these members store as plain float32."""
+    stored = [(view.field.name, view.packing) for _, views in _opened(members, own, layout) for view in views]
+    wide = {name for name, kept in stored if (kept.stored, kept.scale, kept.offset) != (np.dtype("f4"), 1, 0)}
+    return {name for name, _ in stored} - wide
 
 
 def load(
     team: Team,
     members: MemberFiles,
     own: range,
-    layout: StateLayout,
     store: MemberStore,
+    masked: Runs,
     warn: Callable[[str], None],
-) -> Mask:
-    """Fill the store with this rank's members, and return the rows that are left alone. Collective.
-
-    Those are masked, or missing in some member. They are zero in the store, so they have no spread.
-    """
-    missing = np.zeros(store.shape[0], bool)
+) -> None:
+    """Fill the store with this rank's members. A row that any member lacks becomes missing. Collective."""
+    layout, lost = store.layout, []
     holes = np.zeros((len(members), len(layout.fields)), np.int64)
     with team.together():
-        for field in layout.fields:
-            if team.is_root and field.mask:
-                _apply_mask(field, layout, missing)
-    masked = team.reduce(missing.view(np.uint8), "BOR").view(bool).copy() if _has_masks(layout) else None
-    with team.together():
-        for file in members.files:
-            wanted = range(max(own.start, file.members.start), min(own.stop, file.members.stop))
-            if wanted:
-                _load_file(file, members, wanted, own, layout, store, missing, masked, holes)
-    team.reduce(missing.view(np.uint8), "BOR")
-    _report_holes(team.reduce(holes), members, layout, missing, masked, warn)
-    with team.together():
-        for rows in row_pieces(layout.size, len(own), SLAB_VALUES):
-            if len(own) and missing[rows].any():
-                block = store[rows]
-                block[missing[rows]] = 0
-                store[rows] = block
-    return missing
-
-
-def _has_masks(layout: StateLayout) -> bool:
-    return any(field.mask for field in layout.fields)
-
-
-def _load_file(
-    file: MemberFile,
-    members: MemberFiles,
-    wanted: range,
-    own: range,
-    layout: StateLayout,
-    store: MemberStore,
-    missing: Mask,
-    masked: Mask | None,
-    holes: Indices,
-) -> None:
-    fields = {number: field for number, field in enumerate(layout.fields) if field.part == file.part}
-    with netcdf.open_dataset(file.path) as dataset:
-        views = {number: View(dataset, file, members, layout, field) for number, field in fields.items()}
-        _compare_coordinates(dataset, file, members, list(fields.values()))
-        for number, view in views.items():
-            for piece in view.pieces(wanted):
-                values = view.packing.decode(view.read(piece))
-                if not (finite := np.isfinite(values)).all():
-                    faults = ~finite if masked is None else ~finite & ~masked[piece.rows]
-                    if np.isinf(values[faults]).any():
-                        member = piece.members.start + int((np.isinf(values) & faults).any(axis=1).argmax())
-                        raise InputError(
-                            f"{file.path}: {view.field.name} is infinite somewhere, so the forecast of "
-                            f"member {members.labels[member]} has failed. Leave that member out."
+        for dataset, views in _opened(members, own, layout):
+            file = views[0].file
+            _compare_coordinates(dataset, file, members, [view.field for view in views])
+            for view in views:
+                wanted = range(max(own.start, file.members.start), min(own.stop, file.members.stop))
+                for piece in view.pieces(wanted):
+                    values = view.packing.decode(view.read(piece))
+                    if not (finite := np.isfinite(values)).all():
+                        faults = ~finite & ~masked[piece.rows]
+                        _refuse_infinite(np.isinf(values) & faults, view, members.labels[piece.members])
+                        holes[piece.members, layout.fields.index(view.field)] += np.count_nonzero(
+                            faults, axis=1
                         )
-                    holes[piece.members, number] += faults.sum(axis=1)
-                    missing[piece.rows] |= faults.any(axis=0)
-                    values[~finite] = 0
-                store.T[
-                    slice(piece.members.start - own.start, piece.members.stop - own.start), piece.rows
-                ] = values
+                        lost.append(
+                            Runs.of(piece.rows, faults.any(axis=0) & ~store.missing[piece.rows]).edges
+                        )
+                    columns = slice(piece.members.start - own.start, piece.members.stop - own.start)
+                    store.set(piece.rows, values.T, columns)
+    some = _of_all(team, lost)
+    store.missing |= some
+    _report_holes(team.reduce(holes), members, layout, store.missing, masked, warn)
+    with team.together():
+        for part in row_pieces(len(some), len(own), SLAB_VALUES):
+            rows = some.rows(np.arange(part.start, part.stop))
+            store[rows] = np.zeros((len(rows), len(own)))
+
+
+def read_rows(members: MemberFiles, member: int, field: Field) -> Array:
+    """Return one member's field in the order of the state's rows, with NaN where it is missing."""
+    rows, own = np.empty(field.size), range(member, member + 1)
+    for _, (view,) in _opened(members, own, StateLayout([field])):
+        for piece in view.pieces(own):
+            rows[piece.rows] = view.packing.decode(view.read(piece))[0]
+    return rows
+
+
+def _opened(members: MemberFiles, own: range, layout: StateLayout) -> Iterator[tuple[Dataset, list[View]]]:
+    """Yield each file that holds any of these members, with the layout's fields in it."""
+    for file in members.files:
+        fields = [field for field in layout.fields if field.part == file.part]
+        if fields and max(own.start, file.members.start) < min(own.stop, file.members.stop):
+            with netcdf.open_dataset(file.path) as dataset:
+                yield dataset, [View(dataset, file, members, layout, field) for field in fields]
+
+
+def _of_all(team: Team, edges: Sequence[Indices]) -> Runs:
+    own = Runs.union(edges).edges
+    return Runs.union([team.join(own, team.blocks(len(own)))])
+
+
+def _refuse_infinite(infinite: Mask, view: View, labels: Sequence[str]) -> None:
+    if infinite.any():
+        raise InputError(
+            f"{view.file.path}: {view.field.name} is infinite somewhere, so the forecast of member "
+            f"{labels[int(infinite.any(axis=1).argmax())]} has failed. Leave that member out."
+        )
 
 
 def _compare_coordinates(
@@ -118,44 +139,26 @@ def _agrees(dataset: Dataset, file: MemberFile, coordinate: Coordinate) -> bool:
     return coordinate.agrees(values)
 
 
-def _apply_mask(field: Field, layout: StateLayout, missing: Mask) -> None:
-    mask, lengths = field.mask, field.row_lengths
-    assert mask is not None
-    target = missing[layout.rows(field)].reshape(tuple(lengths.values()))
-    with netcdf.open_dataset(mask.path) as dataset:
-        variable = dataset[mask.name]
-        region = tuple(
-            slice(0, n if dim else 1) for dim, n in zip(mask.dims, netcdf.shape_of(variable), strict=True)
-        )
-        dims = [dim for dim in mask.dims if dim in lengths]
-        for box in boxes_of(variable, region):
-            parts = dict(zip(mask.dims, box, strict=True))
-            flags = netcdf.read_values(variable, box).reshape([parts[d].stop - parts[d].start for d in dims])
-            land = ~(np.abs(flags) > 0) if mask.zero_is_land else np.abs(flags) > 0
-            land = land.transpose([dims.index(dim) for dim in lengths if dim in dims])
-            where = tuple(parts.get(dim, slice(None)) for dim in lengths)
-            target[where] |= land[tuple(slice(None) if dim in dims else None for dim in lengths)]
-
-
 def _report_holes(
     holes: Indices,
     members: MemberFiles,
     layout: StateLayout,
-    missing: Mask,
-    masked: Mask | None,
+    missing: Runs,
+    masked: Runs,
     warn: Callable[[str], None],
 ) -> None:
     """Cells that only some members lack point to a failed forecast."""
     worst = members.labels[int(holes.sum(axis=1).argmax())]
-    if missing[: layout.size].all():
+    stored = [field for field in layout.fields if field.part != NO_FILE]
+    if all(missing.count(layout.rows(field)) == field.size for field in stored):
         raise InputError(
-            f"No cell of {', '.join(field.name for field in layout.fields)} has a value in every member; "
+            f"No cell of {', '.join(field.name for field in stored)} has a value in every member; "
             f"{worst} lacks the most. Leave failed members out, and check the mask, _FillValue and "
             "valid_range."
         )
     for field, counts in zip(layout.fields, holes.T, strict=True):
         rows = layout.rows(field)
-        lost = np.count_nonzero(missing[rows]) - (0 if masked is None else np.count_nonzero(masked[rows]))
+        lost = missing.count(rows) - masked.count(rows)
         if lost > counts.min():
             warn(
                 f"{field.name} has cells that are missing in only some members, most of all in "

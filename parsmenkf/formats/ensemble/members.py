@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import conventions
 from parsmenkf.formats.ensemble.records import Record, choose_record
 from parsmenkf.formats.netcdf import (
     Dataset,
@@ -20,6 +19,7 @@ from parsmenkf.formats.netcdf import (
     text_attribute,
 )
 from parsmenkf.formats.paths import below_common_folder, expand, natural_order
+from parsmenkf.state import cf
 
 _MOST_MEMBERS = 10**6
 _NO_MEMBER = r"(.*[\W_])?(ens)?(mean|avg|average|spread|sprd|sd|std|stdev|variance|truth|nature)([\W_].*)?"
@@ -130,7 +130,7 @@ def _usual_member_dim(dataset: Dataset) -> str | None:
     for name in () if largest is None else largest.dimensions:
         dimension = dataset.dimensions[name]
         standard = text_attribute(dataset[name], "standard_name") if name in dataset.variables else ""
-        if len(dimension) > 1 and (conventions.is_member_name(name) or standard == "realization"):
+        if len(dimension) > 1 and (cf.is_member_name(name) or standard == "realization"):
             return str(name)
     return None
 
@@ -159,12 +159,8 @@ def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:
         if name not in dataset.dimensions
         and name not in bounds
         and (member_dim is None or member_dim in variable.dimensions)
-        and any(n > 1 and not conventions.is_time_name(d) for d, n in lengths_of(variable).items())
-        and not (
-            conventions.horizontal_role(variable)
-            or conventions.is_time(variable)
-            or conventions.is_mask(variable)
-        )
+        and any(n > 1 and not cf.is_time_name(d) for d, n in lengths_of(variable).items())
+        and not (cf.horizontal_role(variable) or cf.is_time(variable) or cf.is_mask(variable))
         and variable.dtype not in (str, "S1")
     )
 
@@ -179,7 +175,7 @@ def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim
         own = {kind for path, kind in zip(paths, contents, strict=True) if path.parent == paths[0].parent}
         if len(own) == len(names) and all(sorted(other) == sorted(names) for other in folders.values()):
             return [names.index(path.name) for path in paths]
-        numbered = [conventions.says(_NUMBERED_MEMBER, name) for name in (paths[0].parent.name, *names)]
+        numbered = [cf.says(_NUMBERED_MEMBER, name) for name in (paths[0].parent.name, *names)]
         if len(own) < len(names) and numbered[0] and not any(numbered[1:]):
             raise InputError(
                 f"The member in {paths[0].parent} has several files with the same variables, among "
@@ -227,7 +223,7 @@ def _labels(files: Sequence[MemberFile], member_dim: str | None) -> tuple[str, .
 
 def _warn_of_strays(members: MemberFiles, warn: Callable[[str], None]) -> None:
     """A folder or a glob easily takes in the ensemble's mean, its spread or the truth."""
-    strays = [label for label in members.labels if conventions.says(_NO_MEMBER, label)]
+    strays = [label for label in members.labels if cf.says(_NO_MEMBER, label)]
     if 0 < 2 * len(strays) < len(members):
         warn(
             f"{strays[0]} is taken as one of the {len(members)} members, though its name suggests that it "

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import conventions, netcdf
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble import comparison, statistics
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.state import cf
 
 _MOST_CELLS, _MOST_LAYERS = 500_000, 200  # larger fields are read with a stride
 
@@ -125,13 +126,13 @@ def _directions(dataset: Dataset, variable: Variable, lengths: dict[str, int]) -
 
 
 def _direction(variable: Variable) -> Direction:
-    role = conventions.horizontal_role(variable) or ("level" if conventions.is_vertical(variable) else "")
+    role = cf.horizontal_role(variable) or ("level" if cf.is_vertical(variable) else "")
     values, units = netcdf.read_values(variable), netcdf.text_attribute(variable, "units")
     if role in ("lon", "lat"):
-        values = np.degrees(values) if conventions.in_radians(variable) else values
+        values = np.degrees(values) if cf.in_radians(variable) else values
         units = "degrees east" if role == "lon" else "degrees north"
     dims = tuple(dim for dim, length in netcdf.lengths_of(variable).items() if length > 1)
-    downward = role == "level" and conventions.vertical_kind(variable) in ("depth", "pressure")
+    downward = role == "level" and cf.vertical_kind(variable) in ("depth", "pressure")
     return Direction(variable.name, units, role, dims, values.squeeze(), downward)
 
 

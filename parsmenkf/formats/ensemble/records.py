@@ -10,7 +10,6 @@ import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import conventions
 from parsmenkf.formats.netcdf import (
     Dataset,
     Variable,
@@ -22,6 +21,7 @@ from parsmenkf.formats.netcdf import (
 )
 from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.numbers import BadCell
+from parsmenkf.state import cf
 
 EPOCH = "seconds since 1970-01-01"
 _SAME_MOMENT = 0.5  # seconds
@@ -84,20 +84,20 @@ def _values_along(dataset: Dataset, dim: str) -> int:
 
 def _is_record_dim(dataset: Dataset, name: str) -> bool:
     coordinate = dataset.variables.get(name)
-    if conventions.is_time_name(name) or (coordinate is not None and conventions.is_time(coordinate)):
+    if cf.is_time_name(name) or (coordinate is not None and cf.is_time(coordinate)):
         return True
-    if conventions.says("steps?|forecast_period|leadtime", name) and _clock(dataset, name) is not None:
+    if cf.says("steps?|forecast_period|leadtime", name) and _clock(dataset, name) is not None:
         return True
     # Writers make other dimensions unlimited too, and those have a coordinate or a telling name.
     return dataset.dimensions[name].isunlimited() and (
-        conventions.says(r"rec(ords?)?|steps?|iter\w*|nt", name) or _clock(dataset, name) is not None
+        cf.says(r"rec(ords?)?|steps?|iter\w*|nt", name) or _clock(dataset, name) is not None
     )
 
 
 def forecast_starts(dataset: Dataset) -> set[str]:
     """Return the variables that say when a forecast began, if another says when it is valid."""
     dated = [v for v in dataset.variables.values() if " since " in text_attribute(v, "units")]
-    starts = {variable.name for variable in dated if conventions.is_reference_time(variable)}
+    starts = {variable.name for variable in dated if cf.is_reference_time(variable)}
     return starts if len(starts) < len(dated) else set()
 
 
@@ -105,20 +105,20 @@ def _clock(dataset: Dataset, dim: str | None) -> Variable | None:
     """Return the variable that gives the times along a dimension, or with none the file's one time."""
     found, starts = [], forecast_starts(dataset)
     for variable in dataset.variables.values():
-        named = variable.name == "xtime" or conventions.is_time_name(variable.name)
-        if variable.name in starts or not (named or conventions.is_time(variable)):
+        named = variable.name == "xtime" or cf.is_time_name(variable.name)
+        if variable.name in starts or not (named or cf.is_time(variable)):
             continue
         if is_numeric(variable):
             along = dim in variable.dimensions or (dim is None and named)
             others = [length for name, length in lengths_of(variable).items() if name != dim]
-            if along and (not others or (conventions.is_time(variable) and set(others) == {1})):
+            if along and (not others or (cf.is_time(variable) and set(others) == {1})):
                 found.append(variable)
         elif named and variable.dimensions[:1] == (dim,):
             found.append(variable)
 
     def demerit(clock: Variable) -> tuple[bool, ...]:
-        unnamed = not conventions.is_time_name(clock.name)
-        return clock.name != dim, unnamed, dim is None and not conventions.is_time(clock)
+        unnamed = not cf.is_time_name(clock.name)
+        return clock.name != dim, unnamed, dim is None and not cf.is_time(clock)
 
     return min(found, key=demerit, default=None)
 

@@ -10,21 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import RunError
-from parsmenkf.formats import conventions, netcdf
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
-from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.packing import Packing
-from parsmenkf.formats.scratch import MemberStore
-from parsmenkf.kernels.arrays import OPEN, Array, Limits, Mask, Rows
+from parsmenkf.kernels.arrays import OPEN, Array, Limits, Rows
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
+from parsmenkf.state import cf
 from parsmenkf.state.fields import Field, StateLayout
+from parsmenkf.state.runs import Runs
 
-Fetch = Callable[[slice, Rows], Array]  # (members, rows) of the analysis
+Fetch = Callable[[Piece], Array]  # (members, rows) of the analysis
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,28 @@ class Changes:
     members: MemberFiles
     layout: StateLayout
     fields: Sequence[Field]  # those of the layout that change
-    missing: Mask
+    missing: Runs
     bounds: Mapping[str, Limits]
 
 
-def save(team: Team, analysis: Changes, owners: Blocks, store: MemberStore, folder: Path) -> list[str]:
-    """Write every member's files below `folder`, and return the variables that were repacked. Collective."""
-    first = owners.starts[team.rank]
+def save(
+    team: Team, analysis: Changes, owners: Blocks, get: Callable[[Rows, slice], Array], folder: Path
+) -> list[str]:
+    """Write every member's files below `folder`, and return the variables that were repacked. Collective.
 
-    def own(members: slice, rows: Rows) -> Array:
-        return store.T[slice(members.start - first, members.stop - first), rows]
+    get(rows, members) gives (rows, members) of this rank's own.
+    """
 
-    def share(members: slice, rows: Rows) -> list[Array]:
-        block = store.T[owners.overlap(team.rank, members), rows]
+    def own(piece: Piece) -> Array:
+        return get(piece.rows, owners.overlap(team.rank, piece.members)).T
+
+    def share(members: slice, name: str, parts: Mapping[str, slice]) -> list[Array]:
+        block = get(analysis.layout.rows_in(name, parts), owners.overlap(team.rank, members)).T
         return [block, *[block[:0]] * (team.size - 1)]
 
-    def gather(members: slice, rows: Rows) -> Array:
-        sends = share(members, rows)  # before the others are asked, since it may fail
-        team.broadcast((members, rows))
+    def gather(piece: Piece) -> Array:
+        sends = share(*(request := (piece.members, piece.field, piece.parts)))  # first, since it may fail
+        team.broadcast(request)
         return team.deliver(sends)
 
     repacked: set[str] = set()
@@ -72,7 +77,7 @@ def save(team: Team, analysis: Changes, owners: Blocks, store: MemberStore, fold
             failure = error
         team.broadcast(None)
     else:
-        request: tuple[slice, Rows] | None
+        request: tuple[slice, str, Mapping[str, slice]] | None
         while (request := team.broadcast(None)) is not None:
             team.deliver(share(*request))
     with team.together():
@@ -108,7 +113,7 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
 def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:
     changed = False
     for piece in view.pieces(view.file.members):
-        raw, values = view.read(piece), fetch(piece.members, piece.rows)
+        raw, values = view.read(piece), fetch(piece)
         new = (view.packing.decode(raw) != values) & ~analysis.missing[piece.rows]
         if new.any():
             if not view.packing.holds(
@@ -135,7 +140,7 @@ def _make_room(view: View, analysis: Changes, fetch: Fetch) -> bool:
         return False
     extent = (math.inf, -math.inf)
     for piece in view.pieces(view.file.members):
-        extent = _including(extent, fetch(piece.members, piece.rows)[:, ~analysis.missing[piece.rows]])
+        extent = _including(extent, fetch(piece)[:, ~analysis.missing[piece.rows]])
     if extent[0] > extent[1] or old.holds(extent):
         return False
     whole = tuple(slice(0, length) for length in netcdf.shape_of(variable))  # other records share the packing
@@ -168,5 +173,5 @@ def _drop_checksums(variable: Variable, dataset: Dataset) -> None:
     """A model that checks one would refuse to restart from the analysis."""
     for holder in (variable, dataset):
         for name in holder.ncattrs():
-            if conventions.says(r"(data_|file_)?(check_?sum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", name):
+            if cf.says(r"(data_|file_)?(check_?sum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", name):
                 holder.delncattr(name)

@@ -9,8 +9,8 @@ import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import conventions, netcdf
-from parsmenkf.formats.ensemble.loading import load
+from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble.loading import read_rows
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text, forecast_starts
 from parsmenkf.formats.ensemble.saving import Changes, save
@@ -18,7 +18,9 @@ from parsmenkf.formats.ensemble.views import View
 from parsmenkf.kernels.arrays import Array, Mask
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
+from parsmenkf.state import cf
 from parsmenkf.state.fields import Field, StateLayout
+from parsmenkf.state.runs import Runs
 
 Restart = tuple[MemberFile, ...]  # by part, each with members=range(1) and no member dimension
 BLOWN_UP = 1e100  # an analysis could not square much more
@@ -40,20 +42,7 @@ def record_at(path: Path, seconds: float, calendar: str) -> Record:
 
 def read_field(restart: Restart, field: Field) -> Array:
     """Return a field in the shape of its `lengths`, with NaN where it is missing."""
-    file, rows, lengths = restart[field.part], np.empty(field.size), field.row_lengths
-    with netcdf.open_dataset(file.path) as dataset:
-        view = View(dataset, file, _alone(restart), StateLayout([field]), field)
-        for piece in view.pieces(range(1)):
-            rows[piece.rows] = view.packing.decode(view.read(piece))[0]
-    order = [list(lengths).index(dim) for dim in field.lengths if dim in lengths]
-    shaped = rows.reshape(tuple(lengths.values())).transpose(order).reshape(tuple(field.lengths.values()))
-    return shaped.copy()
-
-
-def as_rows(field: Field, array: Array) -> Array:
-    """Undo the shaping of `read_field`."""
-    stored = [dim for dim in field.lengths if dim in field.row_lengths]
-    return array.squeeze().transpose([stored.index(dim) for dim in field.row_lengths]).ravel()
+    return field.shaped(read_rows(_alone(restart), 0, field))
 
 
 def write_fields(
@@ -64,13 +53,8 @@ def write_fields(
     missing = ~np.isfinite(state)
     state[missing] = 0
     named = tuple(replace(file, relative=name) for file, name in zip(restart, names, strict=True))
-    save(
-        Team(),
-        Changes(_alone(named), layout, layout.fields, missing, {}),
-        Blocks([1]),
-        state[:, None],
-        folder,
-    )
+    changes = Changes(_alone(named), layout, layout.fields, Runs.of(slice(0, len(state)), missing), {})
+    save(Team(), changes, Blocks([1]), lambda rows, _: state[rows, None], folder)
     return tuple(replace(file, path=folder / name) for file, name in zip(restart, names, strict=True))
 
 
@@ -80,7 +64,7 @@ def set_clock(file: MemberFile, seconds: float) -> None:
     with netcdf.open_raw(file.path, "r+") as dataset:
         starts = forecast_starts(dataset)
         for name, clock in dataset.variables.items():
-            tells_time = (conventions.is_time_name(name) or name in index) and name not in starts
+            tells_time = (cf.is_time_name(name) or name in index) and name not in starts
             if tells_time and set(clock.dimensions) <= index.keys():
                 with suppress(ValueError):  # its units are no date's
                     units = netcdf.text_attribute(clock, "units")
@@ -96,10 +80,8 @@ def set_clock(file: MemberFile, seconds: float) -> None:
 class Inspector:
     """Tells a sound forecast from a failed one, since the analysis would take new NaNs for land."""
 
-    def __init__(self, members: MemberFiles, fields: Sequence[Field], analysed: Collection[str]) -> None:
+    def __init__(self, fields: Sequence[Field], analysed: Collection[str]) -> None:
         self.fields, self._analysed = list(fields), analysed
-        self._members, self._layout = members, StateLayout(fields)
-        self._masked: Mask | None = None
 
     def fault(self, given: Restart, made: Restart) -> str:
         """Return what is wrong with the files that a model has made from the given ones, if anything."""
@@ -114,15 +96,6 @@ class Inspector:
                             return fault
         return ""
 
-    def masked(self, field: Field) -> Mask:
-        """Return the rows of a field that its land mask covers."""
-        if field.mask is None:
-            return np.zeros(field.size, bool)
-        if self._masked is None:
-            nobody = np.zeros((self._layout.size, 0))
-            self._masked = load(Team(), self._members, range(0), self._layout, nobody, lambda _: None)
-        return self._masked[self._layout.rows(field)]
-
     def _field_fault(self, view: View, given: Restart) -> str:
         field = view.field
         lost, wild = np.zeros((2, field.size), bool)
@@ -132,10 +105,10 @@ class Inspector:
         if lost.any():
             before = np.zeros(field.size, bool)
             with suppress(InputError):  # the model's own output may have lacked a field that is not analysed
-                before = np.isnan(as_rows(field, read_field(given, field)))
+                before = np.isnan(read_rows(_alone(given), 0, field))
             # A field that is not analysed may have holes that move, as the temperature of sea ice does.
             lost &= ~before & (field.name in self._analysed or not before.any())
-        return non_finite(field, (lost | wild) & ~self.masked(field))
+        return non_finite(field, (lost | wild) & ~field.land({}))
 
 
 def non_finite(field: Field, rows: Mask) -> str:

@@ -1,22 +1,26 @@
 """statistics.nc: each variable's mean, spread and increment on its own grid."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parsmenkf.errors import RunError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import reserve, writing
+from parsmenkf.formats.ensemble.boxes import tiles
 from parsmenkf.formats.netcdf import Dataset
-from parsmenkf.kernels.arrays import Array
-from parsmenkf.state.fields import Coordinate, Field
+from parsmenkf.kernels.arrays import Array, count
+from parsmenkf.parallel.team import Team
+from parsmenkf.state.fields import Coordinate, Field, StateLayout
 from parsmenkf.version import VERSION
 
 NAME = "statistics.nc"
 FORMAT = 1
+_BOX_CELLS = 2**17
 _KINDS = {
     "mean": "mean of the analysis",
     "spread": "standard deviation of the analysis",
@@ -25,24 +29,11 @@ _KINDS = {
 }
 
 
-class Statistics:
-    """Takes the prior's moments and then the posterior's, in boxes of a field's row dimensions."""
-
+class _Statistics:
     def __init__(self, dataset: Dataset, path: Path, fields: Sequence[Field]) -> None:
         self._dataset, self._path = dataset, path
         self._field_names = {field.name for field in fields}
         self._coordinates: dict[str, tuple[tuple[str, ...], Coordinate]] = {}
-
-    def add_prior(self, field: Field, box: Mapping[str, slice], mean: Array, spread: Array) -> None:
-        # Until the analysis is known, the increment's place holds the prior mean.
-        self._put(field, box, {"increment": mean, "prior_spread": spread})
-
-    def add_posterior(self, field: Field, box: Mapping[str, slice], mean: Array, spread: Array) -> None:
-        stored = [dim for dim in field.lengths if dim in box]
-        prior = netcdf.read_raw(self._dataset[f"{field.name}_increment"], _index(field, box))
-        prior = prior.reshape([box[dim].stop - box[dim].start for dim in stored])
-        prior = prior.transpose([stored.index(dim) for dim in box]).ravel()
-        self._put(field, box, {"mean": mean, "spread": spread, "increment": mean - prior})
 
     def define(self, field: Field) -> None:
         dims = {dim: self._dimension(dim, length) for dim, length in field.lengths.items()}
@@ -81,22 +72,54 @@ class Statistics:
         variable[...] = coordinate.values
         return name
 
-    def _put(self, field: Field, box: Mapping[str, slice], columns: Mapping[str, Array]) -> None:
+    def put(self, field: Field, box: Mapping[str, slice], moments: Array) -> None:
+        """`box` runs along the field's rows."""
+        prior_mean, prior_spread, mean, spread = moments.T
         order = [list(box).index(dim) for dim in field.lengths if dim in box]
-        index = _index(field, box)
+        index = tuple(box.get(dim, slice(0, 1)) for dim in field.lengths)
         with writing(self._path, self._path.parent):
-            for kind, values in columns.items():
-                block = values.reshape([part.stop - part.start for part in box.values()]).transpose(order)
-                block = block.reshape([part.stop - part.start for part in index])
-                netcdf.write_raw(self._dataset[self._name(field, kind)], index, block)
+            for kind, values in zip(_KINDS, (mean, spread, mean - prior_mean, prior_spread), strict=True):
+                block = values.reshape(list(map(count, box.values()))).transpose(order)
+                netcdf.write_raw(
+                    self._dataset[self._name(field, kind)], index, block.reshape(list(map(count, index)))
+                )
 
 
-def _index(field: Field, box: Mapping[str, slice]) -> tuple[slice, ...]:
-    return tuple(box.get(dim, slice(0, 1)) for dim in field.lengths)
+def write_statistics(
+    team: Team,
+    folder: Path,
+    fields: Sequence[Field],
+    facts: Mapping[str, Any],
+    moments: Callable[[slice], Array],
+) -> None:
+    """moments(rows) gives the root the mean and spread before and after, as columns. Collective."""
+    layout, statistics, failure = StateLayout(fields), None, None
+    with ExitStack() as opened:
+        with team.together():
+            if team.is_root:
+                statistics = opened.enter_context(_statistics_file(folder, fields, facts))
+        for field in fields:
+            whole = tuple(slice(0, length) for length in field.row_lengths.values())
+            for parts in tiles(whole, [1] * len(whole), _BOX_CELLS):
+                box = dict(zip(field.row_lengths, parts, strict=True))
+                rows = layout.rows_in(field.name, box)
+                assert isinstance(rows, slice)
+                block = moments(rows)
+                try:
+                    if statistics and not failure:
+                        statistics.put(field, box, block)
+                except RunError as error:  # the ranks agree on it once, at the end
+                    failure = error
+        with team.together():
+            if failure:
+                raise failure
+            opened.close()
 
 
 @contextmanager
-def statistics_file(folder: Path, fields: Sequence[Field], facts: Mapping[str, Any]) -> Iterator[Statistics]:
+def _statistics_file(
+    folder: Path, fields: Sequence[Field], facts: Mapping[str, Any]
+) -> Iterator[_Statistics]:
     """Yield the file, which gets its name if the block succeeds. `facts` become global attributes."""
     path = folder / NAME
     with replacing(path) as temporary:
@@ -105,7 +128,7 @@ def statistics_file(folder: Path, fields: Sequence[Field], facts: Mapping[str, A
                 reserve(probe.fileno(), 8 * len(_KINDS) * sum(field.size for field in fields) + 2**16)
             dataset = netcdf.open_raw(temporary, "w", format="NETCDF4")
         try:
-            statistics = Statistics(dataset, path, fields)
+            statistics = _Statistics(dataset, path, fields)
             with writing(path, folder):
                 dataset.set_fill_off()
                 dataset.setncatts(

@@ -21,6 +21,8 @@ from parsmenkf.state.fields import Field, StateLayout
 class Piece:
     box: Box  # in the file's variable
     members: slice  # counted over the whole ensemble
+    field: str
+    parts: dict[str, slice]  # of the field's dimensions
     rows: Rows
 
 
@@ -75,9 +77,8 @@ class View:
         for box in boxes_of(self.variable, tuple(region.values())):
             parts = dict(zip(self._dims, box, strict=True))
             own = parts[self._member_dim] if self._member_dim else slice(0, 1)
-            yield Piece(
-                box, slice(start + own.start, start + own.stop), self._layout.rows_in(self.field, parts)
-            )
+            rows = self._layout.rows_in(self.field.name, parts)
+            yield Piece(box, slice(start + own.start, start + own.stop), self.field.name, parts, rows)
 
     def read(self, piece: Piece) -> NDArray[Any]:
         """Return the stored numbers as (members, rows)."""

@@ -1,7 +1,6 @@
 """The cells of one NetCDF variable as rows, with other variables matched to them by dimension name."""
 
 import math
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import conventions, netcdf
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.reading import Reading, Request
@@ -17,9 +16,9 @@ from parsmenkf.formats.observations.roles import TEXT_ROLES
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.set import Labels, ObservationSet, join_column
 from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.state import cf
 
 MOST_CELLS = 100_000_000
-_ALTITUDE = re.compile(r"alt|\w*altitude|height_above_mean_sea_level", re.IGNORECASE)
 
 
 def all_variables(group: Dataset) -> dict[str, Variable]:
@@ -187,12 +186,7 @@ class Cells:
             elif role not in TEXT_ROLES:
                 reading.set_numbers(role, self.numbers(variable), netcdf.text_attribute(variable, "units"))
         if "level" in roles:
-            kind = conventions.vertical_kind(level := roles["level"])
-            if kind == "height" and re.fullmatch(
-                _ALTITUDE, netcdf.text_attribute(level, "standard_name") or level.name
-            ):
-                kind = "altitude"
-            table.level_kind = Labels.constant(kind, self.size)
+            table.level_kind = Labels.constant(cf.vertical_kind(roles["level"]), self.size)
         for role in sorted(roles.keys() & set(TEXT_ROLES) - {"status"}):
             setattr(table, role, self.texts(roles[role]))
         return reading

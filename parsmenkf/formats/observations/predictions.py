@@ -95,6 +95,23 @@ def read_predictions(
     return rows[listed], values if listed.all() else values[listed]
 
 
+def lists_any(path: Path, offered: Path) -> bool:
+    """Check one member's file, and tell whether it has any id of a table of observations."""
+
+    def ids_in(file: Path) -> Iterator[list[str]]:
+        return (ids for ids, _ in _opened(file, (), FileTeam(Team()))[1]())
+
+    found, hashes = False, [np.zeros(0, np.int64)]
+    for ids in ids_in(path):
+        hashes.append(np.fromiter(map(hash, ids), np.int64))
+        found = found or not all(map(set(ids).isdisjoint, ids_in(offered)))
+    rising = np.sort(np.concatenate(hashes))
+    if twice := set(rising[1:][rising[1:] == rising[:-1]].tolist()) - {hash("")}:
+        name = next(name for ids in ids_in(path) for name in ids if hash(name) in twice)
+        raise InputError(f"{path} has the id {name!r} twice. Give each prediction once.")
+    return found
+
+
 def _rounds(team: Team, blocks: Iterator[Block], width: int) -> Iterator[Columns]:
     """Yield the predictions that come to this rank, until all ranks have read theirs."""
     fault, more = None, True

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import conventions, netcdf
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.observations import calendars, roles
 from parsmenkf.formats.observations.cells import Cells, all_variables, dimensions, named_variable
 from parsmenkf.formats.observations.reading import Reading, Request
 from parsmenkf.formats.observations.roles import Heading
 from parsmenkf.observations.set import Labels
+from parsmenkf.state import cf
 
 _COORDINATES = ("lon", "lat", "level", "time", "id")
 
@@ -32,7 +33,7 @@ def _declared_role(variable: Variable) -> str | None:
     units, meaning, axis = (
         netcdf.text_attribute(variable, name) for name in ("units", "standard_name", "axis")
     )
-    if (role := conventions.horizontal_role(variable)) in ("lon", "lat"):
+    if (role := cf.horizontal_role(variable)) in ("lon", "lat"):
         return role
     if calendars.split_units(units) and meaning in ("", "time"):
         return "time"

@@ -13,7 +13,6 @@ from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.observations.calendars import iso_texts
 from parsmenkf.kernels.arrays import Array, pieces
 from parsmenkf.observations.set import Labels, ObservationSet
-from parsmenkf.parallel.blocks import Blocks
 
 _BLOCK_ROWS = 2_500
 _BLOCK_BYTES = 2**20
@@ -103,7 +102,7 @@ def write_observations(
                     write(lines)
                 else:
                     own += lines.encode()
-        held, data = Blocks(team.allgather(len(own))), np.frombuffer(own, np.uint8)
+        held, data = team.blocks(len(own)), np.frombuffer(own, np.uint8)
         decoder = codecs.getincrementaldecoder("utf-8")()
         for span in pieces(held.total, _BLOCK_BYTES):
             block = team.deliver([data[held.overlap(team.rank, span)], *[data[:0]] * (team.size - 1)])

@@ -6,7 +6,6 @@ import numpy as np
 
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.state.grids.stencils import Axis, Stencil
-from parsmenkf.state.grids.stencils import Grid as Grid
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
-from parsmenkf.commands.files import analysis, memory
+from parsmenkf.analysis import field_statistics
+from parsmenkf.commands.files import memory
 from parsmenkf.formats import scratch
 from parsmenkf.formats.ensemble import boxes
+from parsmenkf.observations import interpolation, observing
+from parsmenkf.settings.job import Settings
 from tests.support.files import (
     Result,
     analyze,
@@ -47,7 +50,9 @@ def test_that_members_on_disk_and_in_small_pieces_give_the_same_analysis(
     monkeypatch.setattr(memory, "_DEFAULT_SHARE", 0)
     monkeypatch.setattr(scratch, "TILE_VALUES", 16)
     monkeypatch.setattr(boxes, "BOX_VALUES", 7)
-    monkeypatch.setattr(analysis, "SLAB_VALUES", 30)
+    monkeypatch.setattr(field_statistics, "SLAB_VALUES", 30)
+    monkeypatch.setattr(interpolation, "PIECE_VALUES", 1)
+    monkeypatch.setattr(observing, "BLOCK_VALUES", 1)
     pieces = analyze(mpi_tmp_path, team, **flags)
 
     assert (whole.summary["members_on_disk"], pieces.summary["members_on_disk"]) == (False, True)
@@ -64,3 +69,17 @@ def test_that_the_peak_stays_under_a_cap_that_is_smaller_than_the_ensemble(tmp_p
 
     assert done.returncode == 0, done.stderr
     assert max(Result(tmp_path / "out").summary["peak_rss_mb"]) < 240 < 32 * field.size * 8 / 2**20
+
+
+@pytest.mark.parametrize(
+    "method", [{"filter": "letkf", "radius": 500}, {"layout": "rows"}], ids=["local", "rows"]
+)
+def test_that_the_estimate_fits_a_billion_values_and_ten_million_observations_on_1024_ranks(
+    monkeypatch, method
+):
+    monkeypatch.setattr(
+        memory, "_resident", lambda: 400 * 2**20
+    )  # the interpreter, a grid and a share of rows
+    sizes = memory.Sizes(values=10**9, locations=10**7, observations=10**7, members=100, chunk_bytes=2**22)
+    assert memory.estimate_need(Settings(**method), sizes, 1024).least < 2 * 2**30
+    assert memory.estimate_need(Settings(**method), sizes, 1).least > 8 * 10**7 * 100

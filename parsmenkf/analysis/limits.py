@@ -1,41 +1,27 @@
-"""Settings that hold for each variable, given out by state row."""
+"""The bounds of each field, given out by state row."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.kernels.arrays import OPEN, Array, Limits, Mask, Rows
+from parsmenkf.kernels.arrays import OPEN, Array, Limits, Rows
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import Field, StateLayout
-
-
-@dataclass(frozen=True)
-class ByField:
-    """One number for each field, indexed by row. Missing cells and predictions get `neutral`."""
-
-    layout: StateLayout
-    missing: Mask
-    numbers: Sequence[float]
-    neutral: float
-
-    def __getitem__(self, rows: Rows) -> Array:
-        numbers = np.array([*self.numbers, self.neutral])[self.layout.field_numbers(rows)]
-        return np.where(self.missing[rows], self.neutral, numbers)
+from parsmenkf.state.runs import Runs
 
 
 class RowBounds:
-    def __init__(self, layout: StateLayout, missing: Mask, limits: dict[str, Limits]) -> None:
-        lows, highs = zip(*(limits.get(field.name, OPEN) for field in layout.fields), strict=True)
-        self._low, self._high = (
-            ByField(layout, missing, lows, -math.inf),
-            ByField(layout, missing, highs, math.inf),
-        )
+    """Missing cells have none."""
+
+    def __init__(self, layout: StateLayout, missing: Runs, limits: Mapping[str, Limits]) -> None:
+        self._layout, self._missing = layout, missing
+        self._limits = np.array([*(limits.get(field.name, OPEN) for field in layout.fields), OPEN])
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
-        return self._low[rows], self._high[rows]
+        low, high = self._limits[np.where(self._missing[rows], -1, self._layout.field_numbers(rows))].T
+        return low, high
 
 
 def field_limits(fields: Sequence[Field], settings: Settings) -> dict[str, Limits]:

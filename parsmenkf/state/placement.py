@@ -4,19 +4,18 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats import conventions, netcdf
-from parsmenkf.formats.ensemble.members import MemberFile
-from parsmenkf.formats.netcdf import Dataset, Variable, text_attribute
+from parsmenkf.state import cf
+from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.state.grids.choice import grid_through
 from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.grids.stencils import Axis
+from parsmenkf.state.header import Header, Variable
 
 _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
 
@@ -26,7 +25,7 @@ class _Candidate:
     """A variable that fits on a field's dimensions."""
 
     variable: Variable
-    dims: tuple[str | None, ...]  # None for time, members, and a length of 1 that the field lacks
+    dims: tuple[str | None, ...]  # the field's names for them, or None where the first index is taken
     in_members: bool
 
     @cached_property
@@ -35,30 +34,28 @@ class _Candidate:
 
     @cached_property
     def role(self) -> str:
-        return conventions.horizontal_role(self.variable)
+        return cf.horizontal_role(self.variable)
 
     @cached_property
     def is_mask(self) -> bool:
-        return conventions.is_mask(self.variable)
+        return cf.is_mask(self.variable)
 
     @cached_property
     def own_dims(self) -> tuple[str, ...]:
         return tuple(dim for dim in self.dims if dim is not None)
+
+    @property
+    def viewed(self) -> Variable:
+        return self.variable.viewed(dict(zip(self.variable.lengths, self.dims, strict=True)))
 
 
 class Placer:
     """Finds the coordinates of the fields in one file, and reads each once."""
 
     def __init__(
-        self,
-        dataset: Dataset,
-        file: MemberFile,
-        member_dim: str | None,
-        grid: Dataset | None,
-        periods: Mapping[str, float],
+        self, member: Header, grid: Header | None, periods: Mapping[str, float], meets: Mapping[str, str]
     ) -> None:
-        self.dataset, self.file, self.grid, self.periods = dataset, file, grid, periods
-        self._member_dim = member_dim
+        self.member, self.grid, self.periods, self._meets = member, grid, periods, meets
         self._coordinates: dict[Any, Coordinate] = {}
         self._horizontals: dict[Any, Horizontal] = {}
         self._fitting: dict[Any, list[_Candidate]] = {}
@@ -99,93 +96,95 @@ class Placer:
     ) -> LandMask | None:
         for role in named.keys() & {"mask", "land"}:
             found = self._named(variable, lengths, role, named[role])
-            return self._as_mask(found, role == "mask" and conventions.mask_meaning(found.variable) != "sea")
+            return self._as_mask(found, role == "mask" and cf.mask_meaning(found.variable) != "sea")
         masks = [
             c
             for c in self._candidates(lengths)
             if on and c.is_mask and set(c.own_dims) >= set(on.dims)
             # Atmosphere and land models keep a mask beside their fields too, and need the values under it.
-            if not c.in_members or conventions.says("mask_(rho|u|v|psi)", c.name)
+            if not c.in_members or cf.says("mask_(rho|u|v|psi)", c.name)
         ]
         best = max(((not c.in_members, len(c.own_dims)) for c in masks), default=None)
         masks = [c for c in masks if (not c.in_members, len(c.own_dims)) == best]
-        if not masks or conventions.is_mask(variable):
+        if not masks or cf.is_mask(variable):
             return None
-        meaning = conventions.mask_meaning(masks[0].variable)
-        if len(masks) > 1 or (not meaning and conventions.says("land.*|ls.*", masks[0].name)):
+        meaning = cf.mask_meaning(masks[0].variable)
+        if len(masks) > 1 or (not meaning and cf.says("land.*|ls.*", masks[0].name)):
             doubt = "which applies" if len(masks) > 1 else "whether its zeros are land or sea"
             raise InputError(
-                f"{netcdf.place(masks[0].variable)}: {' or '.join(c.name for c in masks)} could mask "
+                f"{masks[0].variable.place}: {' or '.join(c.name for c in masks)} could mask "
                 f"{variable.name}, but the file does not say {doubt}. Under [ensemble] in a job file, write "
                 f'coordinates.{variable.name} = {{ mask = "{masks[0].name}" }} to analyse where it is not 0, '
                 f'or {{ land = "{masks[0].name}" }} to analyse where it is 0.'
             )
         return self._as_mask(masks[0], meaning != "sea")
 
+    def holds(self, name: str) -> bool:
+        return any(header and name in header.variables for header in (self.grid, self.member))
+
+    def fits(self, name: str, lengths: Mapping[str, int], role: str) -> bool:
+        """Tell whether a variable of that name lies on some of a field's dimensions, by their names."""
+        found = [h.variables[name] for h in (self.grid, self.member) if h and name in h.variables][:1]
+        dims = [self._fit(v, lengths, _spare(v, lengths, role)) for v in found if v.numeric]
+        return any(any(own or ()) for own in dims)
+
     def _as_mask(self, found: _Candidate, zero_is_land: bool) -> LandMask:
-        netcdf.check_size(found.variable)
-        return LandMask(Path(found.variable.group().filepath()), found.name, found.dims, zero_is_land)
+        if found.variable.fault:
+            raise InputError(found.variable.fault)
+        return LandMask(
+            found.name, found.viewed.viewed(self._meets).expression, zero_is_land, not found.in_members
+        )
 
     def _candidates(self, lengths: Mapping[str, int]) -> list[_Candidate]:
         """Those of the grid file come last, and replace any of the same name."""
         if (key := tuple(lengths.items())) not in self._fitting:
             self._fitting[key] = [
-                _Candidate(variable, dims, dataset is self.dataset)
-                for dataset in (self.dataset, self.grid)
-                if dataset is not None
-                for variable in dataset.variables.values()
-                if netcdf.is_numeric(variable) and (dims := self._fit(variable, lengths)) is not None
+                _Candidate(variable, dims, header is self.member)
+                for header in (self.member, self.grid)
+                if header is not None
+                for variable in header.variables.values()
+                if variable.numeric and (dims := self._fit(variable, lengths)) is not None
             ]
         return self._fitting[key]
 
     def _fit(
         self, variable: Variable, lengths: Mapping[str, int], spare: Sequence[str] = ()
     ) -> tuple[str | None, ...] | None:
-        """Of `spare` dimensions that the field lacks, as of members and time, one index is taken."""
+        """Of `spare` dimensions that the field lacks, the first index is taken."""
         dims: list[str | None] = []
-        for dim, length in zip(variable.dimensions, netcdf.shape_of(variable), strict=True):
-            if dim in lengths and lengths[dim] == length:
-                dims.append(dim)
-            elif (
-                dim not in lengths
-                and length
-                and (length == 1 or dim in (self._member_dim, *self.file.record.index, *spare))
-            ):
-                dims.append(None)
-            else:
+        own = {self._meets.get(dim, dim): dim for dim in lengths}
+        for name, length in variable.lengths.items():
+            dim = name if name in lengths else own.get(self._meets.get(name, name))
+            if not (lengths[dim] == length if dim else length == 1 or name in spare):
                 return None
+            dims.append(dim)
         return tuple(dims)
 
     def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> _Candidate:
         place = f"coordinates.{field.name}.{role}"
-        datasets = [dataset for dataset in (self.grid, self.dataset) if dataset is not None]
-        holder = next((dataset for dataset in datasets if name in dataset.variables), None)
+        headers = [header for header in (self.grid, self.member) if header is not None]
+        holder = next((header for header in headers if name in header.variables), None)
         if holder is None:
-            known = [known for dataset in datasets for known in dataset.variables]
+            known = [known for header in headers for known in header.variables]
             raise InputError(
-                f"{place} names {name!r}, which is in neither {self.file.path} nor a grid file. "
+                f"{place} names {name!r}, which is in neither {self.member.path} nor a grid file. "
                 f"{suggest(name, known)}"
             )
-        variable = holder[name]
-        flat = role in ("mask", "land") and sum(length > 1 for length in lengths.values()) <= 2
-        levels = [dim for dim in variable.dimensions if flat and conventions.is_vertical_name(dim)]
-        dims = self._fit(variable, lengths, levels)  # a surface field takes the top of a layered mask
+        variable = holder.variables[name]
+        dims = self._fit(variable, lengths, _spare(variable, lengths, role))
         by_length = {length: dim for dim, length in lengths.items()}
-        sizes = [length for length in netcdf.shape_of(variable) if length > 1]
+        sizes = [length for length in variable.lengths.values() if length > 1]
         distinct = all(list(lengths.values()).count(n) == 1 == sizes.count(n) for n in sizes)
-        clash = any(
-            lengths.get(d, n) != n
-            for d, n in zip(variable.dimensions, netcdf.shape_of(variable), strict=True)
-        )
+        clash = any(lengths.get(dim, length) != length for dim, length in variable.lengths.items())
         if dims is None and distinct and not clash:  # a grid file may have its own names for the dimensions
-            dims = tuple(by_length[length] if length > 1 else None for length in netcdf.shape_of(variable))
+            dims = tuple(by_length[length] if length > 1 else None for length in variable.lengths.values())
         if dims is None:
             raise InputError(
                 f"{place}: {name} has the dimensions "
-                f"{netcdf.lengths_of(variable)}, which do not fit those of "
+                f"{dict(variable.lengths)}, which do not fit those of "
                 f"{field.name}, {dict(lengths)}. Name a variable on the same grid."
             )
-        return _Candidate(variable, dims, holder is self.dataset)
+        return _Candidate(variable, dims, holder is self.member)
 
     def _best(
         self, field: Variable, role: str, candidates: Mapping[str, _Candidate], listed: list[str]
@@ -196,7 +195,7 @@ class Placer:
             own_axis = c.own_dims == (c.name,)
             if role in ("x", "y"):
                 return c.name in listed, own_axis, c.name == role
-            meant = c.name in listed or not c.in_members or conventions.is_position_name(c.name)
+            meant = c.name in listed or not c.in_members or cf.is_position_name(c.name)
             return len(c.own_dims) == 2 and meant, c.name in listed, own_axis, not c.in_members
 
         found = [
@@ -209,7 +208,7 @@ class Placer:
         found = [c for c in found if merit(c) == max(map(merit, found))]
         if not all(self._read(found[0]).agrees(self._read(other).values) for other in found[1:]):
             raise InputError(
-                f"{self.file.path}: {' or '.join(c.name for c in found)} could be the {role} of "
+                f"{self.member.path}: {' or '.join(c.name for c in found)} could be the {role} of "
                 f"{field.name}. Choose under [ensemble] in a job file, as in "
                 f'coordinates.{field.name} = {{ {role} = "{found[0].name}" }}.'
             )
@@ -218,17 +217,9 @@ class Placer:
     def _read(self, found: _Candidate) -> Coordinate:
         key, variable = (found.name, found.dims, found.in_members), found.variable
         if key not in self._coordinates:
-            netcdf.check_size(variable)
-            record = self.file.record.index if found.in_members else {}
-            index = [
-                slice(None) if own else record.get(d, 0)
-                for d, own in zip(variable.dimensions, found.dims, strict=True)
-            ]
-            values = netcdf.read_values(variable, tuple(index))
-            precision = float(np.finfo(variable.dtype).eps) if variable.dtype.kind == "f" else 0.0
             kept = {name: text for name in _KEPT if (text := text_attribute(variable, name))}
             self._coordinates[key] = Coordinate(
-                found.name, found.own_dims, values, kept, precision, found.in_members
+                found.name, found.own_dims, found.viewed.read({}), kept, variable.precision, found.in_members
             )
         return self._coordinates[key]
 
@@ -238,7 +229,7 @@ class Placer:
         distinct = repeats or (values[1:] > values[:-1]).all() or len(np.unique(values)) == len(values)
         if not (distinct and np.isfinite(values).all()):
             raise InputError(
-                f"{netcdf.place(found.variable)} is a coordinate, but has missing or repeated values. "
+                f"{found.variable.place} is a coordinate, but has missing or repeated values. "
                 "Correct it, or give the coordinates in a --grid file."
             )
         return coordinate
@@ -254,7 +245,7 @@ class Placer:
         separate = len(dims) == 2 and all(len(found.own_dims) == 1 for found in pair)
         if len(dims) > 2 or not dims:
             raise InputError(
-                f"{self.file.path}: {pair[0].name} and {pair[1].name} span the dimensions {dims}, but a "
+                f"{self.member.path}: {pair[0].name} and {pair[1].name} span the dimensions {dims}, but a "
                 f"horizontal grid has one or two. Name other coordinates for {field.name} under [ensemble] "
                 "in a job file."
             )
@@ -267,13 +258,11 @@ class Placer:
         x, y = (np.broadcast_to(_on(c, dims), shape) for c in coordinates)
         if sphere:
             x, y = (
-                np.degrees(v) if conventions.in_radians(c.variable) else v
-                for v, c in zip((x, y), pair, strict=True)
+                np.degrees(v) if cf.in_radians(c.variable) else v for v, c in zip((x, y), pair, strict=True)
             )
             if np.nanmax(np.abs(y), initial=0) > 90.001:
                 raise InputError(
-                    f"{netcdf.place(pair[1].variable)} goes beyond 90 degrees, so it is no latitude. "
-                    "Correct it."
+                    f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it."
                 )
         grid = grid_through(x, y, sphere, max(c.precision for c in coordinates))
         self._horizontals[key] = Horizontal(roles, dims, math.prod(shape), grid, coordinates)
@@ -330,18 +319,18 @@ class Placer:
             c
             for c in candidates.values()
             if (c.name in listed or c.own_dims == (c.name,) or (not c.in_members and len(c.own_dims) == 1))
-            and conventions.is_vertical(c.variable)
+            and cf.is_vertical(c.variable)
         ]  # fmt: skip
         for c in options:
             if len(c.own_dims) > 1 and (across := [dim for dim in c.own_dims if dim in free]):
                 return Vertical(across[0], lengths[across[0]], None, varying=c.name)
         options = [c for c in options if len(c.own_dims) <= 1 and set(c.own_dims) <= set(free)]
-        bare = [dim for dim in free if conventions.is_vertical_name(dim) and lengths[dim] > 1]
+        bare = [dim for dim in free if cf.is_vertical_name(dim) and lengths[dim] > 1]
         best = max(
             options,
             key=lambda c: (
                 c.variable.size > 1,
-                bool(conventions.vertical_kind(c.variable)),
+                bool(cf.vertical_kind(c.variable)),
                 c.own_dims == (c.name,),
             ),
             default=None,
@@ -349,14 +338,19 @@ class Placer:
         if best is None or (bare and best.variable.size == 1):
             return Vertical(bare[0], lengths[bare[0]], None) if bare else None
         coordinate = self._axis(best)
-        kind = conventions.vertical_kind(best.variable)
-        if kind == "depth" and coordinate.values.min() < 0 >= coordinate.values.max():
+        kind = cf.vertical_kind(best.variable)
+        if kind == "altitude" or (kind == "depth" and coordinate.values.min() < 0 >= coordinate.values.max()):
             kind = "height"
-        varying = best.name if conventions.follows_terrain(best.variable) and not named else ""
+        varying = best.name if cf.follows_terrain(best.variable) and not named else ""
         dim = best.own_dims[0] if best.own_dims else None
-        return Vertical(
-            dim, coordinate.values.size, coordinate, text_attribute(best.variable, "units"), kind, varying
-        )
+        units, datum = text_attribute(best.variable, "units"), cf.height_datum(best.variable)
+        return Vertical(dim, coordinate.values.size, coordinate, units, kind, varying, datum)
+
+
+def _spare(variable: Variable, lengths: Mapping[str, int], role: str) -> list[str]:
+    """A surface field takes the top of a layered mask."""
+    flat = role in ("mask", "land") and sum(length > 1 for length in lengths.values()) <= 2
+    return [dim for dim in variable.lengths if flat and cf.is_vertical_name(dim)]
 
 
 def _on(coordinate: Coordinate, dims: tuple[str, ...]) -> Any:

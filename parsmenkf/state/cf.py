@@ -1,8 +1,8 @@
 """What a variable stands for, by the CF conventions (chapters 4 and 5) or else by a customary name."""
 
 import re
+from typing import Any, Protocol
 
-from parsmenkf.formats.netcdf import Variable, text_attribute
 from parsmenkf.state import units
 
 _DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
@@ -20,6 +20,28 @@ _TERRAIN = r"s_rho|s_w|sigma\w*|siglay|siglev|hybrid\w*"
 _PARAMETRIC = r"(atmosphere|ocean)_(?!ln_pressure)\w+_coordinate\w*"
 _ALONG_GRID = r"(^|_)[xy]_(wind|velocity|stress|transport)|grid_(east|north)ward"
 _COMPONENTS = r"[uv](n|b|o|os|10|bar|vel|ice|_ice|wind|_wind)?|vozocrtx|vomecrty"
+
+
+class Attributed(Protocol):
+    """A variable or a file, of a header or of the NetCDF library."""
+
+    def ncattrs(self) -> Any: ...
+
+    def getncattr(self, name: str) -> Any: ...
+
+
+class Variable(Attributed, Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+def text_attribute(item: Attributed, name: str) -> str:
+    """Return an attribute as text, which is empty if there is none."""
+    return str(item.getncattr(name)).strip(" \0") if name in item.ncattrs() else ""
+
+
+def positive(variable: Variable) -> str:
+    return text_attribute(variable, "positive").lower()
 
 
 def says(pattern: str, text: str) -> bool:
@@ -108,16 +130,30 @@ def follows_terrain(variable: Variable) -> bool:
 
 
 def vertical_kind(variable: Variable) -> str:
-    """Return pressure, depth, height or nothing."""
-    unit, positive = text_attribute(variable, "units"), text_attribute(variable, "positive").lower()
+    """Return pressure, depth, altitude, height or nothing."""
+    unit = text_attribute(variable, "units")
     words = f"{variable.name} {text_attribute(variable, 'standard_name')}".lower()
     if units.measures(unit, "Pa") or (not units.is_declared(unit) and re.search("pres|plev|isobar", words)):
         return "pressure"
     if units.is_declared(unit) and not units.measures(unit, "m"):
         return ""
-    if "depth" in words or (positive == "down" and units.is_declared(unit)):
+    if "depth" in words or (positive(variable) == "down" and units.is_declared(unit)):
         return "depth"
-    return "height" if re.search("height|altitude", words) or (positive == "up" and unit) else ""
+    if says(
+        r"alt|\w*altitude|height_above_mean_sea_level",
+        text_attribute(variable, "standard_name") or variable.name,
+    ):
+        return "altitude"
+    return "height" if re.search("height|altitude", words) or (positive(variable) == "up" and unit) else ""
+
+
+def height_datum(variable: Variable) -> str:
+    """Return what a height is known to count from: ground, sea level or nothing."""
+    standard = text_attribute(variable, "standard_name")
+    described = f"{variable.name} {text_attribute(variable, 'long_name')}"
+    if standard == "height" or says(".*above.?(the )?ground.*", described):
+        return "ground"
+    return "sea level" if vertical_kind(variable) == "altitude" else ""
 
 
 def is_along_grid(variable: Variable) -> bool:

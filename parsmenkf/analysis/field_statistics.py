@@ -1,0 +1,112 @@
+"""Each cell's mean and spread, worked out on the slabs and kept by the ranks in even blocks of rows."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.errors import InputError
+from parsmenkf.kernels.anomalies import centre, variance
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Rows, count, pieces
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, Round
+from parsmenkf.state.fields import Field
+from parsmenkf.state.store import Allocate, MemberStore
+
+PRIOR, POSTERIOR = slice(0, 2), slice(2, 4)  # the columns of the mean and the spread
+_USUAL_FILLS = [
+    *(-999, -9999, -99999, -32767),
+    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
+]
+_MISSING_CODES = [*_USUAL_FILLS, *np.array(_USUAL_FILLS, np.float32).tolist()]
+
+
+class FieldStatistics:
+    """All is collective. `fields` are the first of the state's."""
+
+    def __init__(self, state: ByMember, fields: Sequence[Field], allocate: Allocate) -> None:
+        assert isinstance(state.local, MemberStore)
+        self._state, self._team, self._fields = state, state.team, fields
+        self._layout, self._missing = state.local.layout, state.local.missing
+        self._holders = Blocks.even(sum(field.size for field in fields), state.team.size)
+        self._first = self._holders.starts[state.team.rank]
+        with state.team.together():
+            self._moments = allocate(self._holders.counts[state.team.rank], 4, np.float64)
+        self.begun = False
+
+    def watch(self, rows: Rows, prior: Array, posterior: Array) -> None:
+        """Take one round of slabs."""
+        self.begun, team, block = True, self._team, np.empty((len(prior), 5))
+        block[:, PRIOR] = _moments(prior)
+        block[:, POSTERIOR] = block[:, PRIOR] if posterior is prior else _moments(posterior)
+        block[:, 4] = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        if not isinstance(rows, slice):
+            block = block[np.argsort(rows, kind="stable")]
+        block = team.deliver(np.split(block, block[:, 4].searchsorted(self._holders.starts[1:]))[:-1])
+        self._moments[block[:, 4].astype(np.intp) - self._first] = block[:, :4]
+
+    def survey(self, rounds: Iterable[Round] | None = None) -> None:
+        """Take rows that no analysis changes: by default all."""
+        state = self._state
+        for round_ in state.rounds(state.even_slab_rows(SLAB_VALUES)) if rounds is None else rounds:
+            slab = state.fetch(round_)
+            self.watch(round_[self._team.rank], slab, slab)
+
+    def on_root(self, rows: slice) -> Array:
+        """Return (rows, 4) on the root, with NaN where cells are missing, and no rows elsewhere."""
+        team, holders = self._team, self._holders
+        held = Blocks(count(holders.overlap(rank, rows)) for rank in range(team.size))
+        own = np.array(self._moments[holders.overlap(team.rank, rows)])
+        block = team.redistribute(own, held, Blocks.on_root(held.total, team.size))
+        return np.where(self._missing[rows][: len(block), None], np.nan, block)
+
+    def summary(self, which: slice, warn: Callable[[str], None] | None = None) -> dict[str, dict[str, Any]]:
+        """Return each field's cells, how many are missing, and its rms spread before or after."""
+        sums, codes = np.zeros((len(self._fields), 3)), np.full(len(self._fields), np.inf)
+        for number, field in enumerate(self._fields):
+            own = self._holders.overlap(self._team.rank, self._layout.rows(field))
+            for piece in pieces(count(own), CACHE_VALUES):
+                mean, spread = self._moments[slice(own.start + piece.start, own.start + piece.stop)][
+                    :, which
+                ].T
+                fixed = mean[spread == 0]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    sums[number] += spread @ spread, np.sum(fixed == 0), np.sum(np.abs(mean) > 10 * spread)
+                codes[number] = fixed[np.isin(fixed, _MISSING_CODES)].min(initial=codes[number])
+        found, name = {}, "prior_spread" if which == PRIOR else "spread"
+        for field, (squares, zeros, far_from_zero), code in zip(
+            self._fields,
+            self._team.reduce(sums).tolist(),
+            self._team.reduce(codes, "MIN").tolist(),
+            strict=True,
+        ):
+            if not math.isfinite(squares):
+                raise InputError(
+                    f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
+                    "Leave that member out."
+                )
+            absent = self._missing.count(self._layout.rows(field))
+            # Ocean restarts store land as 0. Rain is 0 too, but elsewhere it is not large against its spread.
+            if (
+                squares
+                and not absent
+                and zeros > field.size / 50
+                and far_from_zero > (field.size - zeros) / 2
+            ):
+                code = min(code, 0.0)
+            if warn and code < np.inf:
+                warn(
+                    f"{field.name} is {code:g} in some cells of every member, and is used as it stands. If "
+                    "that marks missing cells, declare it as _FillValue or missing_value, or give a mask "
+                    "with --grid."
+                )
+            spread = math.sqrt(squares / max(field.size - absent, 1))
+            found[field.name] = {"cells": field.size, "missing": absent, name: spread}
+        return found
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _moments(slab: Array) -> Array:
+    shift, anomalies = centre(slab)
+    return np.stack([slab[:, 0] + shift, np.sqrt(variance(anomalies))], axis=1)

@@ -1,0 +1,76 @@
+"""What one analysis of files is about, once the observations are located and before a member is loaded."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.kernels.tapers import Taper
+from parsmenkf.observations.forward import PREDICTED, ModelPredictions, positions
+from parsmenkf.observations.heights import ObservedLevels, observed_levels
+from parsmenkf.observations.interpolation import Interpolation
+from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.types import Declared, ObservationType, locate
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.settings.job import Settings
+from parsmenkf.state.fields import NO_FILE, Field, StateLayout
+from parsmenkf.state.vertical_scale import VerticalScale, vertical_scale
+
+
+@dataclass(frozen=True)
+class FileProblem:
+    """The state is the analysed fields, the model's own predictions, and the fields that are only read."""
+
+    types: list[ObservationType]
+    layout: StateLayout
+    updated: int  # the rows of the first two
+    predicted: Indices  # the rows of the table that the model has predicted
+    holders: Blocks  # of those
+    taper: Taper | None
+    scale: VerticalScale | None
+    levels: ObservedLevels | None
+
+
+def locate_problem(
+    ensemble: FileEnsemble,
+    table: ObservationSet,
+    sources: Sequence[Declared],
+    predicted: Indices,
+    settings: Settings,
+    warn: Callable[[str], None],
+) -> FileProblem:
+    """Refuse all that can be refused without the members' values. Collective."""
+    team, description = table.team, ensemble.description
+    holders = team.blocks(len(predicted))
+    given = ModelPredictions(predicted, holders.starts[team.rank]) if holders.total else None
+    types = locate(table, description, sources, given, warn)
+    taper, scale, levels, needed = None, None, None, list[str]()
+    if settings.radius is not None:
+        with team.together():
+            positions(table, np.flatnonzero(table.used), description)
+        if settings.vertical_radius:
+            observed = [kind.operator.field for kind in types if isinstance(kind.operator, Interpolation)]
+            scale = vertical_scale(settings.vertical_radius, ensemble.fields, observed)
+            levels = observed_levels(table, types, description, scale)
+            measured = [field for field in ensemble.fields if field.name in scale.measures]
+            needed = [name for field in measured for name in scale.measures[field.name].of(field).fields]
+        period = description.period if any(description.period) else None
+        sphere = description.axes == ("lon", "lat")
+        taper = Taper(
+            settings.radius, settings.taper, settings.length, scale.radius if scale else None, period, sphere
+        )
+    searches = [search for search, _ in levels.searches] if levels else []
+    needed += [name for kind in (*types, *searches) for name in kind.operator.fields(kind.sites)]
+    read = set().union(*team.allgather(set(needed)))
+    others = [f for name, f in description.fields.items() if name in read and f not in ensemble.fields]
+    updated = [*ensemble.fields, Field(PREDICTED, NO_FILE, {PREDICTED: holders.total}, {})]
+    layout = StateLayout([*updated, *others])
+    return FileProblem(
+        types, layout, int(layout.starts[len(updated)]), predicted, holders, taper, scale, levels
+    )
+
+
+def used_positions(table: ObservationSet, ensemble: FileEnsemble) -> Array:
+    return positions(table, np.flatnonzero(table.used), ensemble.description)

@@ -1,0 +1,58 @@
+"""Where observations lie on the scale of a vertical radius."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.observations.forward import Members
+from parsmenkf.observations.interpolation import Interpolation
+from parsmenkf.observations.levels import KINDS, ON_AXIS
+from parsmenkf.observations.observing import observed_moments
+from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.types import ObservationType
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.state.description import StateDescription
+from parsmenkf.state.vertical_scale import Measure, VerticalScale
+
+
+@dataclass(frozen=True)
+class ObservedLevels:
+    """A level of the scale's own kind counts as given. Any other is the members' mean level at that place."""
+
+    given: Array  # for each row of the table, and NaN for one within reach of every level
+    searches: list[tuple[ObservationType, Measure]]  # whose operators predict the others
+
+    def complete(self, table: ObservationSet, members: Members, owners: Blocks) -> Array:
+        """Collective."""
+        levels = self.given.copy()
+        for search, measure in self.searches:
+            levels[search.rows] = measure(observed_moments(table, [search], members, owners)[0][search.rows])
+        return levels
+
+
+def observed_levels(
+    table: ObservationSet,
+    types: Sequence[ObservationType],
+    description: StateDescription,
+    scale: VerticalScale,
+) -> ObservedLevels:
+    """Collective."""
+    levels, searches, team = np.full(len(table), np.nan), [], table.team
+    for kind in types:
+        operator, rows, sites = kind.operator, kind.rows, kind.sites
+        if not isinstance(operator, Interpolation):  # it has no field, and takes the levels of the first
+            field, rows = scale.reference, rows[np.isfinite(table.level[rows])]
+            operator = Interpolation(
+                description, replace(field, along_grid=False), field.values, frozenset(table.origin.names)
+            )
+            with team.together():
+                sites = operator.locate(replace(table), rows, lambda _: None)
+        if measure := scale.measures.get(operator.field.name):
+            direct = sites["kind"] == (KINDS.index(measure.kind) if measure.kind else ON_AXIS)
+            levels[rows[direct]] = measure(sites["level"][direct])
+            if team.any(not direct.all()):
+                search = replace(operator, values=measure.of(operator.field))
+                searches.append((ObservationType(kind.name, search, rows[~direct], sites[~direct]), measure))
+    return ObservedLevels(levels, searches)

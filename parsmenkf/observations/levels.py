@@ -1,0 +1,233 @@
+"""Observations' levels in terms of a field's own vertical coordinate."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsmenkf.errors import InputError
+from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.observations.set import MISSING_POSITION, ObservationSet
+from parsmenkf.state import units
+from parsmenkf.state.conventions import LEVEL_UNITS
+from parsmenkf.state.fields import Field, Vertical
+from parsmenkf.state.grids.stencils import Axis, Stencil
+
+USE_PREDICTED = "Give the model's own predictions with --predicted, or leave these observations out."
+KINDS, ON_AXIS = tuple(LEVEL_UNITS), -1  # what a level is measured on: a formula of that kind, or the axis
+_LONE_METRES = 10.0  # how far an observation may lie from a field's only depth or height
+_HIGHEST_HPA = 1100
+
+
+def files_with_levels(table: ObservationSet, rows: Indices) -> frozenset[str]:
+    return frozenset(table.origin.select(rows[_has_level(table, rows)]).compact().names)
+
+
+def own_levels(
+    table: ObservationSet,
+    rows: Indices,
+    field: Field,
+    with_levels: frozenset[str],
+    warn: Callable[[str], None],
+) -> tuple[Array, NDArray[np.int8]]:
+    """Return the levels of some rows, and for each what it is measured on. Reject those that lack one.
+
+    `with_levels` names the files that give a level for any row of the type, on whatever rank.
+    """
+    vertical, kinds = field.vertical, np.full(len(rows), ON_AXIS, np.int8)
+    if vertical is None:
+        _warn_of_profiles(table, rows, field, warn)
+        return np.full(len(rows), np.nan), kinds
+    levels, given = table.level[rows], _has_level(table, rows)
+    _warn_of_assumed_units(table, rows, field, vertical, warn)
+    groups = np.zeros(len(rows), np.int64)
+    for labels in (table.level_kind, table.level_units, table.datum):
+        groups = groups * len(labels.names) + labels.codes[rows]
+    for first in np.sort(np.flatnonzero(given)[np.unique(groups[given], return_index=True)[1]]):
+        own = given & (groups == groups[first])
+        if moving := _by_formula(levels[own], table, rows[own], field, vertical):
+            levels[own], kinds[own] = moving[0], KINDS.index(moving[1])
+        else:
+            levels[own] = _converted(levels[own], table, rows[first], field, vertical)
+    if vertical.size == 1:
+        return np.where(np.isnan(levels), level_axis(vertical).values[0], levels), kinds
+    if vertical.levels is None and not vertical.formulas and not given.all():
+        raise _unplaceable(table.place(rows[given.argmin()]), "", field, vertical)
+
+    # A file that gives this variable no level at all is a surface product. In others, the level is lacking.
+    bare = ~table.origin.where(with_levels.__contains__)[rows]
+    if bare.any():
+        place, top = table.place(rows[bare.argmax()]), _sea_surface(vertical)
+        if top is None and "depth" not in vertical.formulas:
+            raise InputError(
+                f"{place} has no level, but {field.name} has {vertical.size}. "
+                "Add a column called level, or a constant level to its [[observations]] in a job file."
+            )
+        if not (field.formula and field.name.startswith("sea_")):  # for those, that is what it means
+            warn(
+                f"{place} and the rows like it have no level, so they observe the top level of {field.name}. "
+                "Give them a level if that is wrong."
+            )
+        levels[bare], kinds[bare] = (0, KINDS.index("depth")) if top is None else (top, ON_AXIS)
+    table.reject(rows[np.isnan(levels)], MISSING_POSITION)
+    return levels, kinds
+
+
+def _has_level(table: ObservationSet, rows: Indices) -> Mask:
+    return ~np.isnan(table.level[rows]) | table.level_kind.equals("surface")[rows]
+
+
+def _kind(table: ObservationSet, row: int) -> str:
+    return (
+        "altitude"
+        if (table.level_kind[row], table.datum[row]) == ("height", "sea level")
+        else table.level_kind[row]
+    )
+
+
+def _by_formula(
+    levels: Array, table: ObservationSet, rows: Indices, field: Field, vertical: Vertical
+) -> tuple[Array, str] | None:
+    """Return like levels in m or Pa, with their kind, if one of the field's formulas measures them."""
+    kind, unit, formulas = _kind(table, rows[0]), table.level_units[rows[0]], vertical.formulas
+    if not kind and vertical.levels is None:  # the units may tell, if they suit one formula only
+        suited = [own for own in formulas if units.measures(unit, LEVEL_UNITS[own])]
+        kind = suited[0] if len(suited) == 1 else ""
+    if "depth" in formulas and kind == "surface":
+        return np.zeros(len(levels)), "depth"
+    if "depth" in formulas and kind in ("height", "altitude") and kind not in formulas:
+        levels, kind = np.abs(levels), "depth"  # DART's ocean converters store a depth as a height
+    if kind not in formulas:
+        return None
+    if (factor := units.factor(unit, LEVEL_UNITS[kind])) is None:
+        raise InputError(f"{table.place(rows[0])}: a {kind} cannot be in {unit!r}. Correct level_units.")
+    if kind == "pressure" and not units.is_declared(unit) and (low := levels <= _HIGHEST_HPA).any():
+        raise InputError(
+            f"{table.place(rows[low.argmax()])}: the pressure {levels[low][0]:g} has no units, and could be "
+            "in hPa or in Pa. Head the column as in pressure (hPa), or give level_units."
+        )
+    return levels * factor, kind
+
+
+def _warn_of_profiles(
+    table: ObservationSet, rows: Indices, field: Field, warn: Callable[[str], None]
+) -> None:
+    """One level may be a station's altitude, but several at one place and time are not all the surface."""
+    rows = rows[np.isfinite(table.level[rows])]
+    place = np.nan_to_num([column[rows] for column in (table.time, *table.position.values())])
+    order = np.lexsort(place)
+    rows, place = rows[order], place[:, order]
+    stacked = (place[:, 1:] == place[:, :-1]).all(axis=0) & (np.diff(table.level[rows]) != 0)
+    if stacked.any():
+        warn(
+            f"{table.place(rows[stacked.argmax()])} is part of a profile, but {field.name} has no levels, so "
+            "all of the profile observes its one layer. Leave the other levels out if that is wrong."
+        )
+
+
+def _warn_of_assumed_units(
+    table: ObservationSet, rows: Indices, field: Field, vertical: Vertical, warn: Callable[[str], None]
+) -> None:
+    """A depth in metres, read in a grid's centimetres, would pass for one in the top layer."""
+    if (
+        vertical.size > 1
+        and units.measures(vertical.units, "m")
+        and not units.same_units(vertical.units, "m")
+    ):
+        bare = table.level_units.equals("") & ~table.level_kind.equals("model level")
+        if len(unsaid := rows[bare[rows] & (np.abs(table.level[rows]) > 0)]):
+            warn(
+                f"{table.place(unsaid[0])} gives a level with no units, so it is taken in those of "
+                f"{field.name}, {vertical.units}. To say which are meant, head the column as in depth (m), "
+                "or give level_units."
+            )
+
+
+def level_axis(vertical: Vertical) -> Axis:
+    """Where levels are not the same in every column, only their numbers from 1 can place a point."""
+    if vertical.coordinate is None or vertical.levels is None:
+        return Axis(np.arange(1.0, vertical.size + 1))
+    metre = units.factor("m", vertical.units) if vertical.kind in ("depth", "height") else None
+    return Axis(vertical.levels, vertical.coordinate.precision, margin=_LONE_METRES * (metre or 0))
+
+
+def level_stencil(vertical: Vertical | None, levels: Array) -> Stencil:
+    if vertical is None:
+        return Stencil.at(0, len(levels))
+    axis, top = level_axis(vertical), _sea_surface(vertical)
+    if top and vertical.size > 1 and abs(top) <= np.sort(np.abs(axis.values - top))[1]:
+        levels = np.where((levels / top >= 0) & (levels / top < 1), top, levels)  # inside the top layer
+    return axis.stencil(levels)
+
+
+def _sea_surface(vertical: Vertical) -> float | None:
+    """Return the top level of an axis that runs below the surface."""
+    if vertical.levels is None:
+        return None
+    if vertical.kind == "depth":
+        return float(vertical.levels.min())
+    below = vertical.kind == "height" and vertical.levels.min() < 0 >= vertical.levels.max()
+    return float(vertical.levels.max()) if below else None
+
+
+def _converted(levels: Array, table: ObservationSet, row: int, field: Field, vertical: Vertical) -> Array:
+    stated, unit, top = _kind(table, row), table.level_units[row], _sea_surface(vertical)
+    kind = "height" if stated == "altitude" and (vertical.datum != "ground" or top is not None) else stated
+    if kind == "model level":
+        numbers = np.arange(1, vertical.size + 1)
+        return np.interp(levels, numbers, level_axis(vertical).values, left=np.inf, right=np.inf)
+    if kind == "surface" and top is not None:
+        return np.full_like(levels, top)
+    lengths = {kind, vertical.kind} == {"depth", "height"} and top is not None
+    factor = units.factor(unit, vertical.units)
+    counted = np.array_equal(np.diff(level_axis(vertical).values), np.ones(vertical.size - 1))
+    unsaid = not (vertical.kind or counted or kind == "surface")  # numbered levels are no depths or pressures
+    alike = kind in ("", vertical.kind) or lengths or unsaid
+    if vertical.levels is None or factor is None or not alike:
+        if vertical.size == 1:  # nothing to choose, and nothing to compare with
+            return np.full_like(levels, np.nan)
+        if vertical.levels is None:
+            raise _unplaceable(table.place(row), stated, field, vertical)
+        own = "height above the ground" if vertical.datum == "ground" else vertical.kind
+        theirs = " in ".join(filter(None, [own or "levels of no stated kind", vertical.units]))
+        raise InputError(
+            f"{table.place(row)}: the level is given as "
+            f"{' in '.join(filter(None, [kind or 'a number', unit]))}, but {field.name} is on {theirs}. "
+            f"Convert the levels. Or: {_formula_advice(stated, field, vertical)}"
+        )
+    if top is not None and vertical.kind == "height" and kind:
+        return -np.abs(levels) * factor
+    if top is not None and kind == "height":  # DART's ocean converters store a depth as a height
+        return np.abs(levels) * factor
+    return levels * factor
+
+
+def _unplaceable(place: str, kind: str, field: Field, vertical: Vertical) -> InputError:
+    if vertical.formulas and kind not in KINDS:
+        known = " or ".join(vertical.formulas)
+        return InputError(
+            f"{place} gives {f'a level of the kind {kind}' if kind else 'a level of no kind'}, and the "
+            f"levels of {field.name} are known by {known}. Call the column {known}, or give level_kind."
+        )
+    if vertical.varying or vertical.formulas:
+        return InputError(
+            f"{place} observes {field.name}, whose vertical coordinate {vertical.varying or vertical.dim} "
+            f"varies with location, and gives no {kind or 'level'}. {_formula_advice(kind, field, vertical)}"
+        )
+    return InputError(
+        f"{place} observes {field.name}, whose vertical dimension {vertical.dim} has no coordinate. Name one "
+        f'in a job file, as coordinates.{field.name} = {{ level = "NAME" }}. Or: '
+        + _formula_advice(kind, field, vertical)
+    )
+
+
+def _formula_advice(kind: str, field: Field, vertical: Vertical) -> str:
+    why = vertical.faults.get(kind) or ("" if kind else next(iter(vertical.faults.values()), ""))
+    role = kind if kind in KINDS else "depth"
+    others = "" if kind in KINDS else " (or pressure, altitude or height)"
+    return (
+        f"{why} "
+        * bool(why)
+        + f'A job can give a formula, as coordinates.{field.name} = {{ {role} = "FORMULA" }}{others} '
+        f"under [ensemble]. Or: {USE_PREDICTED.lower()}"
+    )

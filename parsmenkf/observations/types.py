@@ -1,0 +1,214 @@
+"""Observation types: what the rows of one variable from one source share, and their forward operator."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from parsmenkf import plugins
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.kernels.arrays import Indices
+from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
+from parsmenkf.observations.interpolation import Interpolation
+from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels
+from parsmenkf.observations.names import ANY_VARIABLE, state_variable
+from parsmenkf.observations.set import OUTSIDE_GRID, Labels, ObservationSet
+from parsmenkf.parallel.team import Team
+from parsmenkf.state import units
+from parsmenkf.state.description import StateDescription
+from parsmenkf.state.fields import Field
+
+Warn = Callable[[str], None]
+
+
+class Declared(Protocol):
+    """What an [[observations]] table says of its types."""
+
+    @property
+    def place(self) -> str: ...
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def operator(self) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class ObservationType:
+    """All ranks know the same types, in the same order. The rows are this rank's own."""
+
+    name: str
+    operator: ForwardOperator
+    rows: Indices  # of the table, rising
+    sites: Sites
+
+
+def locate(
+    table: ObservationSet,
+    description: StateDescription,
+    sources: Sequence[Declared],
+    predictions: ModelPredictions | None,
+    warn: Warn,
+) -> list[ObservationType]:
+    """Give every row its type, and find the sites of the used ones. It needs no member. Collective."""
+    team = table.team
+    _use_the_states_names(table, description, sources)
+    pairs = table.source.astype(np.int64) * len(table.variable.names) + table.variable.codes
+    distinct, firsts, codes = np.unique(pairs, return_index=True, return_inverse=True)
+    own = [(int(table.source[row]), table.variable[row]) for row in firsts]
+    every = list(
+        dict.fromkeys(key for keys in team.allgather([own[k] for k in firsts.argsort()]) for key in keys)
+    )
+    names = {key: _name(sources[key[0]], key[1], sum(key[0] == other[0] for other in every)) for key in every}
+    table.type = Labels.of(names[key] for key in own).select(codes)
+
+    wanted = table.used
+    wanted[predictions.rows if predictions else []] = False
+    rows = {key: np.flatnonzero(wanted & (pairs == pair)) for key, pair in zip(own, distinct, strict=True)}
+    facts = team.allgather(
+        {key: _facts(table, found, sources[key[0]]) for key, found in rows.items() if len(found)}
+    )
+    types = []
+    with together(team, warn) as note:
+        for key in every:
+            if known := [share[key] for share in facts if key in share]:
+                operator = _operator(sources[key[0]], key[1], description, known)
+                found = rows.get(key, np.zeros(0, np.intp))
+                if isinstance(operator, Interpolation):
+                    _check_units(table, found, operator.field)
+                types.append(located(names[key], operator, table, found, note))
+        if predictions:
+            types.append(located("predicted", predictions, table, predictions.rows, note))
+    return types
+
+
+def located(
+    name: str, operator: ForwardOperator, table: ObservationSet, rows: Indices, warn: Warn
+) -> ObservationType:
+    sites = operator.locate(table, rows, warn)
+    kept = table.used[rows]
+    return ObservationType(name, operator, *((rows, sites) if kept.all() else (rows[kept], sites[kept])))
+
+
+@contextmanager
+def together(team: Team, warn: Warn) -> Iterator[Warn]:
+    """As `Team.together`, for work on a rank's own rows. Of warnings that differ in a line, one is given."""
+    own: list[str] = []
+    with team.together():
+        yield own.append
+    kinds: dict[str, str] = {}
+    for text in (text for texts in team.allgather(own) for text in texts):
+        kinds.setdefault(re.sub(r"^.*?, (line|cell|observation|row) \d+", "", text), text)
+    for text in kinds.values():
+        warn(text)
+
+
+def _name(source: Declared, variable: str, variables: int) -> str:
+    return variable if not source.name else source.name if variables == 1 else f"{source.name} {variable}"
+
+
+def _use_the_states_names(
+    table: ObservationSet, description: StateDescription, sources: Sequence[Declared]
+) -> None:
+    fields = description.fields
+    stored = {
+        name: fields[name].attributes.get("standard_name", "") if name in fields else ""
+        for name in description.usual
+    }
+    # A quantity that is defined under a CF name comes before a variable that only may be that quantity.
+    defined = dict.fromkeys([*description.derived, *description.undefined], "")
+    standard = {name: name for name in defined if "_" in name}
+
+    def meant(name: str) -> str:
+        if name in fields or name in defined:
+            return name
+        first = state_variable(name, standard) if name != ANY_VARIABLE else name
+        if first in description.derived:
+            return first
+        second = state_variable(name, stored)
+        return second if second != name else first
+
+    renamed = table.variable.renamed(meant)
+    theirs = np.array([bool(source.operator) for source in sources], bool)[table.source]
+    if theirs.any():  # a user's operator knows its own names
+        both = Labels.join([renamed, table.variable])
+        renamed = both.select(np.arange(len(table)) + len(table) * theirs)
+    table.variable = renamed
+    for alias, axis in description.aliases.items():
+        if alias in table.position:
+            own = table.position.pop(alias)
+            given = table.position.get(axis, own)
+            table.position[axis] = np.where(np.isnan(given), own, given)
+    if description.axes == ("lon", "lat") and "lat" in table.position:
+        table.reject(np.abs(table.position["lat"]) > 90, OUTSIDE_GRID)
+
+
+@dataclass(frozen=True)
+class _Facts:
+    """What all ranks must know of one rank's rows of a type."""
+
+    place: str
+    with_levels: frozenset[str]
+    text_width: int
+
+
+def _facts(table: ObservationSet, rows: Indices, source: Declared) -> _Facts:
+    texts = (table.id, table.level_kind, table.level_units) if source.operator else ()
+    width = max((len(name) for labels in texts for name in labels.names), default=0)
+    return _Facts(table.place(rows[0]), files_with_levels(table, rows), max(width, 1))
+
+
+def _operator(
+    source: Declared, variable: str, description: StateDescription, facts: Sequence[_Facts]
+) -> ForwardOperator:
+    if source.operator:
+        width = max(own.text_width for own in facts)
+        return UserOperator(load_operator(source), source.operator, variable, description, width)
+    field = _quantity(variable, facts[0].place, description)
+    return Interpolation(
+        description, field, field.values, frozenset().union(*(own.with_levels for own in facts))
+    )
+
+
+def load_operator(source: Declared) -> Callable[..., object]:
+    try:
+        function = plugins.load(source.operator or "", "operators")
+        if not callable(function):
+            raise ValueError("It must be a function: function(member, observations) -> predictions.")
+    except ValueError as cause:
+        raise InputError(f"{source.place}: operator cannot be {source.operator!r}. {cause}") from None
+    return function
+
+
+def _quantity(name: str, place: str, description: StateDescription) -> Field:
+    if name in description.undefined:
+        raise InputError(
+            f"{place} observes {name}, which these files do not give. {description.undefined[name]}"
+        )
+    if not any(name in known for known in (description.fields, description.derived, description.refusals)):
+        raise InputError(
+            f"{place}: the ensemble has no variable {name!r}. "
+            f"{suggest(name, [*description.usual, *description.derived])} In a job file, "
+            f'types = {{ {name} = "VARIABLE" }} renames an observed type, only = [...] leaves others out, '
+            "and [ensemble.derived] defines a quantity by a formula."
+        )
+    field = description.quantity(name)
+    if field.unplaced_dims:
+        raise InputError(
+            f"{place} observes {name}, which has no coordinate along {' and '.join(field.unplaced_dims)} "
+            "that could place an observation. Give a --grid file, or name the coordinates under [ensemble] "
+            f"in a job file. Or: {USE_PREDICTED.lower()}"
+        )
+    return field
+
+
+def _check_units(table: ObservationSet, rows: Indices, field: Field) -> None:
+    for row in np.sort(rows[np.unique(table.units.codes[rows], return_index=True)[1]]):
+        if not units.same_units(table.units[row], field.units):
+            raise InputError(
+                f"{table.place(row)}: the value is in {table.units[row]!r}, but the ensemble's {field.name} "
+                f"is in {field.units!r}. Convert it, as scale and offset in a job file do. If the two mean "
+                f'the same, set units = "{field.units}" there.'
+            )

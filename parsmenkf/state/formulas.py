@@ -1,0 +1,206 @@
+"""The language of derived quantities, masks and vertical coordinates.
+
+A formula is parsed with `ast`, and only the nodes that are handled here pass. It becomes an `Expression`,
+which is evaluated at chosen points only, so that its memory follows their number and not the grid's size.
+"""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.state import expressions
+from parsmenkf.state.expressions import Expression, Unfit
+
+_LONGEST = 2000  # characters
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_COMPARISONS = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_POINTWISE: dict[str, Any] = {
+    name: getattr(np, name)
+    for name in (
+        *("sqrt", "exp", "log", "log10", "abs", "hypot", "minimum", "maximum", "radians", "degrees"),
+        *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    )
+}
+# How each function is called. Its arguments are formulas, but for dimensions and plain numbers.
+FUNCTIONS: dict[str, tuple[Callable[..., Expression], str]] = {
+    **{name: (expressions.pointwise(f), "x" if f.nin == 1 else "x, y") for name, f in _POINTWISE.items()},
+    "where": (expressions.where, "condition, x, y"),
+    "fill": (expressions.fill, "x, y"),
+    "index": (expressions.position, "DIM"),
+    "at": (expressions.at, "x, DIM, NUMBER"),
+    "shift": (expressions.shift, "x, DIM, NUMBER"),
+    "stagger": (expressions.stagger, "x, DIM, DIM, NUMBER?"),
+    "sum": (expressions.total, "x, DIM"),
+    "cumsum": (expressions.running_total, "x, DIM"),
+}
+
+
+class Scope(Protocol):
+    """What a formula's names mean. Both raise `Lacking` for a name that is unknown."""
+
+    def variable(self, name: str) -> Expression: ...
+
+    def dimension(self, name: str) -> expressions.Dimension: ...
+
+
+class Lacking(Unfit):
+    """The files do not have something that a formula names."""
+
+    def __init__(self, name: str, remedy: str) -> None:
+        super().__init__(f"the files have no {name!r}. {remedy.strip()}")
+        self.name = name
+
+
+class FormulaError(InputError):
+    def __init__(self, message: str, lacking: str = "") -> None:
+        super().__init__(message)
+        self.lacking = lacking  # the name that the files lack, if that is the cause
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Making one checks all that can be checked without the files."""
+
+    text: str
+    place: str  # begins a message
+
+    def __post_init__(self) -> None:
+        self._build(self._tree(), None, 0)
+
+    @property
+    def name(self) -> str | None:
+        """The variable that the formula names, if it is no more than that."""
+        return _word(self._tree())
+
+    def bind(self, scope: Scope) -> Expression:
+        return self._build(self._tree(), scope, 0)
+
+    def _tree(self) -> ast.expr:
+        if len(self.text) > _LONGEST:
+            raise FormulaError(
+                f"{self.place} is over {_LONGEST} characters long. Name its parts under [ensemble.derived]."
+            )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return ast.parse(self._line, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as cause:
+            offset = getattr(cause, "offset", None) or len(self._line)
+            raise FormulaError(
+                f"{self.place}, character {offset} of {self._line[:200]!r}: this is no formula "
+                f"({getattr(cause, 'msg', 'it is nested too deeply')}). Correct it, and put a variable in "
+                "quotation marks if its name is not one word."
+            ) from None
+
+    @property
+    def _line(self) -> str:
+        return " ".join(self.text.split()).replace("#", "?")  # the rest of the line is no comment
+
+    def _build(self, node: ast.expr, scope: Scope | None, depth: int) -> Expression:
+        """With no scope, every name stands for a number."""
+        try:
+            if depth > expressions.DEEPEST:
+                raise Unfit("it is nested too deeply. Simplify it.")
+            if (name := _word(node)) is not None:
+                return expressions.number(1.0) if scope is None else scope.variable(name)
+            if (value := _number(node)) is not None:
+                return expressions.number(value)
+            make, signature, arguments = _call(node)
+            given: list[Any] = []
+            for kind, argument in zip(signature, arguments, strict=False):
+                if kind == "DIM":
+                    if (name := _word(argument)) is None:
+                        raise Unfit(f"{ast.unparse(argument)} must be the name of a dimension.")
+                    given.append(scope and scope.dimension(name))
+                elif kind.startswith("NUMBER"):
+                    if (value := _number(argument)) is None:
+                        raise Unfit(f"{ast.unparse(argument)} must be a plain number.")
+                    given.append(value)
+                else:
+                    given.append(self._build(argument, scope, depth + 1))
+            return expressions.number(1.0) if scope is None else make(*given)
+        except Unfit as cause:
+            character = len(self._line.encode()[: node.col_offset].decode()) + 1
+            raise FormulaError(
+                f"{self.place}, character {character} of {self._line[:200]!r}: {cause}",
+                getattr(cause, "name", ""),
+            ) from None
+
+
+def _word(node: ast.expr) -> str | None:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return node.value
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _number(node: ast.expr) -> float | None:
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        inner = _number(node.operand) if isinstance(node.operand, ast.Constant) else None
+        return None if inner is None else -inner
+    if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+        if not math.isfinite(value := float(repr(node.value))):
+            raise Unfit("this number is too large.")
+        return value
+    return None
+
+
+def _call(node: ast.expr) -> tuple[Callable[..., Expression], Sequence[str], Sequence[ast.expr]]:
+    """Return what an operator or a function makes, the kinds of its arguments, and the arguments."""
+    if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _OPERATORS:
+        operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+        return expressions.pointwise(_OPERATORS[type(node.op)]), ("x", "y"), operands
+    if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _COMPARISONS:
+        compare = expressions.comparison(_COMPARISONS[type(node.ops[0])])
+        return compare, ("x", "y"), [node.left, *node.comparators]
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        if node.func.id not in FUNCTIONS:
+            raise Unfit(f"there is no function {node.func.id!r}. {suggest(node.func.id, FUNCTIONS)}")
+        make, usage = FUNCTIONS[node.func.id]
+        signature = usage.split(", ")
+        if node.keywords or not len(signature) - usage.count("?") <= len(node.args) <= len(signature):
+            raise Unfit(f"write {node.func.id}({usage.replace('?', '')}).")
+        return make, signature, node.args
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+        raise Unfit("^ is not allowed. Write a power as x ** y.")
+    raise Unfit(
+        "this is not allowed. A formula has numbers, variables, + - * / **, brackets, single comparisons "
+        f"and the functions {', '.join(FUNCTIONS)}."
+    )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The scope of one of CF's formulas."""
+
+    outer: Scope  # for the dimensions
+    variables: Mapping[str, Callable[[], Expression]]
+    dimensions: Mapping[str, str]
+
+    def variable(self, name: str) -> Expression:
+        if name not in self.variables:
+            raise Lacking(name, "Add that term to formula_terms.")
+        return self.variables[name]()
+
+    def dimension(self, name: str) -> expressions.Dimension:
+        return self.outer.dimension(self.dimensions.get(name, name))

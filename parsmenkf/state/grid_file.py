@@ -1,0 +1,65 @@
+"""Checks that a grid file is that of the members."""
+
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from parsmenkf.errors import InputError
+from parsmenkf.state import cf
+from parsmenkf.state.fields import Field
+from parsmenkf.state.header import Header
+
+_SAME_DEGREES = 1e-4  # above the rounding of a float32 longitude
+
+
+def compare_directions(member: Header, grid: Header) -> None:
+    """A grid file whose axis runs the other way would put every value and mask in the wrong place."""
+    for name in member.dimensions:
+        pair = [
+            h.variables[name] for h in (member, grid) if name in h.variables and h.variables[name].numeric
+        ]
+        if len(pair) == 2 and len(pair[0].lengths) == 1 and pair[0].size == pair[1].size:
+            own, theirs = (variable.read({}).ravel() for variable in pair)
+            if cf.horizontal_role(pair[0]) == "lon":
+                own, theirs = own % 360, theirs % 360
+            if not np.allclose(own, theirs) and np.allclose(np.sort(own), np.sort(theirs)):
+                raise InputError(
+                    f"{pair[1].place} runs in another order than in {member.path}. "
+                    "Give a grid file that is stored as the members are."
+                )
+
+
+def compare_positions(
+    member: Header, grid: Header, named: Collection[str], warn: Callable[[str], None]
+) -> None:
+    """The grid file may be another domain's, or give cells' centres where the members mean faces."""
+    for name, own in member.variables.items():
+        theirs = grid.variables.get(name)
+        if theirs is None or name in named or cf.horizontal_role(own) not in ("lon", "lat"):
+            continue
+        if own.numeric and theirs.numeric and list(own.lengths.items()) == list(theirs.lengths.items()):
+            apart = np.abs((own.read({}) - theirs.read({}) + 180) % 360 - 180)
+            if 2 * np.count_nonzero(apart > _SAME_DEGREES) > apart.size:
+                warn(
+                    f"{name} in {grid.path} differs from that in {member.path}, and takes its place. Check "
+                    "that this is the members' grid. For a staggered variable, name its own positions in a "
+                    'job file, as coordinates.VARIABLE = { lon = "NAME", lat = "NAME" }.'
+                )
+                return
+
+
+def check_is_used(grid: Header, fields: Sequence[Field], named: bool, warn: Callable[[str], None]) -> None:
+    """`named` says that a formula reads the file."""
+    masked = any(field.mask and field.mask.in_grid_file for field in fields)
+    remedy = "Dimensions are matched by name. Name its variables under [ensemble] in a job file"
+    if not (masked or named) and all(c.in_members for field in fields for c in field.coordinates):
+        raise InputError(
+            f"The grid file {grid.path} has no coordinate or mask that fits a variable of the members. "
+            f'{remedy}, as coordinates.VARIABLE = {{ lon = "NAME", lat = "NAME", mask = "NAME" }}.'
+        )
+    masks = [name for name, variable in grid.variables.items() if cf.is_mask(variable)]
+    if masks and not masked and not any(field.mask for field in fields):
+        warn(
+            f"{masks[0]} in {grid.path} fits no variable, so nothing is masked. "
+            f'{remedy}, as coordinates.VARIABLE = {{ mask = "{masks[0]}" }}.'
+        )
