@@ -186,6 +186,7 @@ def _refuse_turned(table: ObservationSet, rows: Indices, field: Field, stencil: 
         raise InputError(
             f"{table.place(rows[turned.argmax()])} observes {field.name}, a vector's component along a grid "
             f"whose axes do not point east and north there, so it would need rotating. Observe a quantity of "
-            f"[ensemble.derived] that turns it. Or: {USE_PREDICTED.lower()} If {field.name} is already "
-            "eastward or northward, say so in its standard_name."
+            '[ensemble.derived] that turns it, as east = "eastward(U, V)" does. If the observation is along '
+            f'the grid too, or {field.name} is already turned, observe same = "{field.name}". Or: '
+            f"{USE_PREDICTED.lower()}"
         )

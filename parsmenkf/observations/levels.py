@@ -11,6 +11,7 @@ from parsmenkf.observations.set import MISSING_POSITION, ObservationSet
 from parsmenkf.state import units
 from parsmenkf.state.conventions import LEVEL_UNITS
 from parsmenkf.state.fields import Field, Vertical
+from parsmenkf.state.formulas import sea_water
 from parsmenkf.state.grids.stencils import Axis, Stencil
 
 USE_PREDICTED = "Give the model's own predictions with --predicted, or leave these observations out."
@@ -45,10 +46,13 @@ def own_levels(
         groups = groups * len(labels.names) + labels.codes[rows]
     for first in np.sort(np.flatnonzero(given)[np.unique(groups[given], return_index=True)[1]]):
         own = given & (groups == groups[first])
-        if moving := _by_formula(levels[own], table, rows[own], field, vertical):
+        kind, unit = _kind(table, rows[first]), table.level_units[rows[first]]
+        if kind == "pressure" and _under_water(unit, field, vertical):
+            levels[own], kind, unit = _depths(table, rows[own], unit), "depth", "m"
+        if moving := _by_formula(levels[own], kind, unit, table, rows[own], vertical):
             levels[own], kinds[own] = moving[0], KINDS.index(moving[1])
         else:
-            levels[own] = _converted(levels[own], table, rows[first], field, vertical)
+            levels[own] = _converted(levels[own], kind, unit, table.place(rows[first]), field, vertical)
     if vertical.size == 1:
         return np.where(np.isnan(levels), level_axis(vertical).values[0], levels), kinds
     if vertical.levels is None and not vertical.formulas and not given.all():
@@ -85,11 +89,28 @@ def _kind(table: ObservationSet, row: int) -> str:
     )
 
 
+def _under_water(unit: str, field: Field, vertical: Vertical) -> bool:
+    """Tell whether a pressure in these units is the sea's, and stands for a depth."""
+    if "pressure" in vertical.formulas or (
+        "depth" not in vertical.formulas and _sea_surface(vertical) is None
+    ):
+        return False
+    marine = "sea_water" in f"{field.name} {field.attributes.get('standard_name')}"
+    return units.measures(unit, "Pa") and (marine or units.same_units(unit, "dbar"))
+
+
+def _depths(table: ObservationSet, rows: Indices, unit: str) -> Array:
+    """A float's pressure is 0 at the surface, give or take its sensor's drift."""
+    dbar = table.level[rows] * (units.factor(unit, "dbar") or 1)
+    latitudes = np.nan_to_num(table.position["lat"][rows], nan=45) if "lat" in table.position else 45
+    return np.asarray(-sea_water("z_from_p", np.where((dbar < 0) & (dbar > -5), 0, dbar), latitudes) + 0.0)
+
+
 def _by_formula(
-    levels: Array, table: ObservationSet, rows: Indices, field: Field, vertical: Vertical
+    levels: Array, kind: str, unit: str, table: ObservationSet, rows: Indices, vertical: Vertical
 ) -> tuple[Array, str] | None:
     """Return like levels in m or Pa, with their kind, if one of the field's formulas measures them."""
-    kind, unit, formulas = _kind(table, rows[0]), table.level_units[rows[0]], vertical.formulas
+    formulas = vertical.formulas
     if not kind and vertical.levels is None:  # the units may tell, if they suit one formula only
         suited = [own for own in formulas if units.measures(unit, LEVEL_UNITS[own])]
         kind = suited[0] if len(suited) == 1 else ""
@@ -170,8 +191,8 @@ def _sea_surface(vertical: Vertical) -> float | None:
     return float(vertical.levels.max()) if below else None
 
 
-def _converted(levels: Array, table: ObservationSet, row: int, field: Field, vertical: Vertical) -> Array:
-    stated, unit, top = _kind(table, row), table.level_units[row], _sea_surface(vertical)
+def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, vertical: Vertical) -> Array:
+    top = _sea_surface(vertical)
     kind = "height" if stated == "altitude" and (vertical.datum != "ground" or top is not None) else stated
     if kind == "model level":
         numbers = np.arange(1, vertical.size + 1)
@@ -187,11 +208,11 @@ def _converted(levels: Array, table: ObservationSet, row: int, field: Field, ver
         if vertical.size == 1:  # nothing to choose, and nothing to compare with
             return np.full_like(levels, np.nan)
         if vertical.levels is None:
-            raise _unplaceable(table.place(row), stated, field, vertical)
+            raise _unplaceable(place, stated, field, vertical)
         own = "height above the ground" if vertical.datum == "ground" else vertical.kind
         theirs = " in ".join(filter(None, [own or "levels of no stated kind", vertical.units]))
         raise InputError(
-            f"{table.place(row)}: the level is given as "
+            f"{place}: the level is given as "
             f"{' in '.join(filter(None, [kind or 'a number', unit]))}, but {field.name} is on {theirs}. "
             f"Convert the levels. Or: {_formula_advice(stated, field, vertical)}"
         )

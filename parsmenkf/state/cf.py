@@ -18,8 +18,6 @@ _VERTICAL = (
 )
 _TERRAIN = r"s_rho|s_w|sigma\w*|siglay|siglev|hybrid\w*"
 _PARAMETRIC = r"(atmosphere|ocean)_(?!ln_pressure)\w+_coordinate\w*"
-_ALONG_GRID = r"(^|_)[xy]_(wind|velocity|stress|transport)|grid_(east|north)ward"
-_COMPONENTS = r"[uv](n|b|o|os|10|bar|vel|ice|_ice|wind|_wind)?|vozocrtx|vomecrty"
 
 
 class Attributed(Protocol):
@@ -154,15 +152,6 @@ def height_datum(variable: Variable) -> str:
     if standard == "height" or says(".*above.?(the )?ground.*", described):
         return "ground"
     return "sea level" if vertical_kind(variable) == "altitude" else ""
-
-
-def is_along_grid(variable: Variable) -> bool:
-    """Tell a vector's component along an axis of the grid, which need not point east or north."""
-    standard = text_attribute(variable, "standard_name")
-    if re.search(_ALONG_GRID, standard):
-        return True
-    described = f"{standard} {text_attribute(variable, 'long_name')}".lower()
-    return says(_COMPONENTS, variable.name) and not re.search("(east|north)ward", described)
 
 
 def mask_meaning(variable: Variable) -> str:

@@ -18,9 +18,10 @@ def derived_field(name: str, scope: FileScope, fields: Mapping[str, Field], plac
     likes = [fields[like] for like in definition.like if like in fields][:1]
     if definition.like and not likes and not scope.derived[name].name:
         raise InputError(f"{at}.like names no field of the members. {suggest(definition.like[0], fields)}")
-    own = likes or [fields[operand] for operand in values.fields]
+    operands = [fields[operand] for operand in values.fields]
+    own = likes or ([fields.get(values.like) or scope.field(values.like)] if values.like else operands)
     near = sorted(own, key=lambda field: _dims(field, field.lengths) != values.lengths)
-    every = [*near, *sorted(fields.values(), key=lambda f: _dims(f, f.lengths) != values.lengths)]
+    every = [*near, *operands, *sorted(fields.values(), key=lambda f: _dims(f, f.lengths) != values.lengths)]
 
     def lies_on(field: Field, dims: Iterable[str]) -> bool:
         return _dims(field, dims).items() <= values.lengths.items()
@@ -35,7 +36,11 @@ def derived_field(name: str, scope: FileScope, fields: Mapping[str, Field], plac
             )
     layered = [f for f in every if f.vertical and f.vertical.dim and f.vertical.size > 1]
     layered = [f for f in layered if f.vertical and lies_on(f, [str(f.vertical.dim)])]
-    layered += [field for field in near[:1] if field.vertical and field.vertical.size == 1]
+    layered += [f for f in (operands if values.like else near)[:1] if f.vertical and f.vertical.size == 1]
+    layered = [
+        scope.field(f.name) if f.name in scope.fields.keys() - scope.layered.keys() else f
+        for f in layered[:1]
+    ]
     horizontal = across[0].horizontal if across else None
     vertical = layered[0].vertical if layered else None
     lengths = {dim: layered[0].lengths[dim] for dim in [vertical and vertical.dim] if dim}

@@ -18,6 +18,7 @@ from parsmenkf.state.header import Header, Variable
 from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.scope import Choice, FileScope, bound, onto, refuse
+from parsmenkf.state.vectors import is_along_grid
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,7 @@ def _stored_field(variable: Variable, part: int, placer: Placer, scope: FileScop
         part,
         variable.lengths,
         {name: text for name in described if (text := text_attribute(variable, name))},
-        along_grid=cf.is_along_grid(variable),
+        along_grid=is_along_grid(variable, scope.variables),
         valid_range=variable.valid_range,
         chunk_bytes=variable.chunk_bytes,
         meets=scope.meets,

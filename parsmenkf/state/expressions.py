@@ -46,6 +46,7 @@ class Expression:
     steps: int = 1  # the operations for each point
     depth: int = 0
     width: int = 1  # the most values of an operand that one point needs at a time
+    like: str = ""  # the field to whose points it was brought, if any
 
     def __post_init__(self) -> None:
         if self.steps > _MOST_STEPS or self.depth > DEEPEST or self.width > _WIDEST:
@@ -72,7 +73,7 @@ def constant(look_up: Callable[[Points], Array], lengths: Mapping[str, int]) -> 
 
 
 def number(value: float) -> Expression:
-    return constant(lambda _: np.array(value), {})
+    return constant(lambda _: np.array(float(value)), {})
 
 
 def position(dim: Dimension) -> Expression:
@@ -94,6 +95,7 @@ def combined(combine: Callable[..., Values], *operands: Expression) -> Expressio
         1 + sum(operand.steps for operand in operands),
         1 + max(operand.depth for operand in operands),
         max(operand.width for operand in operands),
+        next((operand.like for operand in operands if operand.like), ""),
     )
 
 
@@ -130,7 +132,7 @@ def fill(x: Expression, y: Expression) -> Expression:
     )
 
 
-def _moved(x: Expression, dim: Dimension, to: Dimension | None, move: Callable[[Any], Any]) -> Expression:
+def moved(x: Expression, dim: Dimension, to: Dimension | None, move: Callable[[Any], Any]) -> Expression:
     """Return x along the dimension `to`, whose index i stands for move(i) along `dim`."""
     dim = _along(x, dim)
     if to and to.name != dim.name and to.name in x.lengths:
@@ -149,7 +151,7 @@ def at(x: Expression, dim: Dimension, index: float) -> Expression:
     dim = _along(x, dim)
     if index % 1 or not -dim.length <= index < dim.length:
         raise Unfit(f"{dim.name} has the indices 0 to {dim.length - 1}, or from the end -1 to -{dim.length}.")
-    return _moved(x, dim, None, lambda _: index % dim.length)
+    return moved(x, dim, None, lambda _: index % dim.length)
 
 
 def shift(x: Expression, dim: Dimension, offset: float) -> Expression:
@@ -168,7 +170,7 @@ def stagger(x: Expression, dim: Dimension, to: Dimension, offset: float | None =
             )
         offset = (dim.length - to.length) / 2
     whole, share = divmod(offset, 1)
-    below, above = (_moved(x, dim, to, lambda i, k=k: i + whole + k) for k in (0, 1))  # type: ignore[misc]
+    below, above = (moved(x, dim, to, lambda i, k=k: i + whole + k) for k in (0, 1))  # type: ignore[misc]
     return pointwise(lambda a, b: a + share * (b - a))(below, above) if share else below
 
 

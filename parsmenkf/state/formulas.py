@@ -9,13 +9,15 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state import expressions
+from parsmenkf.state import expressions, places, staggering, vectors
 from parsmenkf.state.expressions import Expression, Unfit
+from parsmenkf.state.fields import Field
 
 _LONGEST = 2000  # characters
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -42,7 +44,28 @@ _POINTWISE: dict[str, Any] = {
         *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
     )
 }
-# How each function is called. Its arguments are formulas, but for dimensions and plain numbers.
+# The functions of TEOS-10, by gsw's names, in degC and dbar.
+_SEA_WATER = {
+    "t_from_CT": "SA, CT, p",
+    "CT_from_pt": "SA, pt",
+    "pt_from_CT": "SA, CT",
+    "pt0_from_t": "SA, t, p",
+    "SR_from_SP": "SP",
+    "SA_from_SP": "SP, p, lon, lat",
+    "SP_from_SA": "SA, p, lon, lat",
+    "p_from_z": "z, lat",
+}
+
+
+def sea_water(name: str, *arguments: Any) -> Any:
+    import gsw
+
+    if name == "p_from_z":  # gsw refuses a whole array for one point above the surface
+        arguments = (np.minimum(arguments[0], 0), arguments[1])
+    return getattr(gsw, name)(*arguments)
+
+
+# How each function is called. Its arguments are formulas, but for dimensions, fields and plain numbers.
 FUNCTIONS: dict[str, tuple[Callable[..., Expression], str]] = {
     **{name: (expressions.pointwise(f), "x" if f.nin == 1 else "x, y") for name, f in _POINTWISE.items()},
     "where": (expressions.where, "condition, x, y"),
@@ -53,15 +76,24 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expression], str]] = {
     "stagger": (expressions.stagger, "x, DIM, DIM, NUMBER?"),
     "sum": (expressions.total, "x, DIM"),
     "cumsum": (expressions.running_total, "x, DIM"),
+    "standard": (places.own_values, "CF_NAME"),
+    "on": (staggering.on, "FIELD, FIELD"),
+    "eastward": (partial(vectors.component, 0), "FIELD, FIELD, angle?"),
+    "northward": (partial(vectors.component, 1), "FIELD, FIELD, angle?"),
+    **{kind: (partial(places.level, kind), "FIELD") for kind in ("depth", "altitude", "height", "pressure")},
+    **{axis: (partial(places.position, axis), "FIELD") for axis in ("lon", "lat")},
+    **{name: (expressions.pointwise(partial(sea_water, name)), usage) for name, usage in _SEA_WATER.items()},
 }
 
 
 class Scope(Protocol):
-    """What a formula's names mean. Both raise `Lacking` for a name that is unknown."""
+    """What a formula's names mean. All raise `Lacking` for a name that is unknown."""
 
     def variable(self, name: str) -> Expression: ...
 
     def dimension(self, name: str) -> expressions.Dimension: ...
+
+    def field(self, name: str, standard: bool = False) -> Field: ...
 
 
 class Lacking(Unfit):
@@ -127,12 +159,15 @@ class Formula:
             if (value := _number(node)) is not None:
                 return expressions.number(value)
             make, signature, arguments = _call(node)
-            given: list[Any] = []
+            given: list[Any] = [scope] if signature[0] == "FIELD" else []
             for kind, argument in zip(signature, arguments, strict=False):
                 if kind == "DIM":
                     if (name := _word(argument)) is None:
                         raise Unfit(f"{ast.unparse(argument)} must be the name of a dimension.")
                     given.append(scope and scope.dimension(name))
+                elif kind in ("FIELD", "CF_NAME"):
+                    named = _field(node if kind == "CF_NAME" else argument)
+                    given.append(scope and scope.field(*named))
                 elif kind.startswith("NUMBER"):
                     if (value := _number(argument)) is None:
                         raise Unfit(f"{ast.unparse(argument)} must be a plain number.")
@@ -152,6 +187,14 @@ def _word(node: ast.expr) -> str | None:
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return node.value
     return node.id if isinstance(node, ast.Name) else None
+
+
+def _field(node: ast.expr) -> tuple[str, bool]:
+    """Return a field's name, and whether it is a standard name."""
+    standard = isinstance(node, ast.Call) and _word(node.func) == "standard" and len(node.args) == 1
+    if (name := _word(node.args[0] if standard and isinstance(node, ast.Call) else node)) is None:
+        raise Unfit(f"{ast.unparse(node)} must name a field. Give it a name under [ensemble.derived].")
+    return name, standard
 
 
 def _number(node: ast.expr) -> float | None:
@@ -204,3 +247,6 @@ class Terms:
 
     def dimension(self, name: str) -> expressions.Dimension:
         return self.outer.dimension(self.dimensions.get(name, name))
+
+    def field(self, name: str, standard: bool = False) -> Field:
+        return self.outer.field(name, standard)

@@ -31,6 +31,7 @@ def with_levels(field: Field, scope: FileScope) -> Field:
         for kind, (place, found) in _defined_by(scope.variables[axis], field, scope).items():
             if field.vertical and kind not in field.vertical.formulas:
                 field = _with(field, kind, Choice((), place, False), found)
+    scope.layered[field.name] = field
     return field
 
 

@@ -11,7 +11,7 @@ from parsmenkf.state import expressions, units
 from parsmenkf.state.cf import is_vertical_name, text_attribute
 from parsmenkf.state.conventions import Conventions, Definition, matches
 from parsmenkf.state.expressions import Dimension, Expression, Unfit
-from parsmenkf.state.fields import Field, stored_values
+from parsmenkf.state.fields import NO_FILE, Field, stored_values
 from parsmenkf.state.formulas import Formula, FormulaError, Lacking
 from parsmenkf.state.header import Header, Variable
 
@@ -30,7 +30,8 @@ class FileScope:
 
     def __init__(self, members: Sequence[Header], grids: Sequence[Header], stated: Sequence[Conventions]):
         self.headers, self.stated = [*members, *grids], stated  # the job's conventions, then the model's
-        self.fields: Mapping[str, Field] = {}  # those that are read from each member
+        self.fields: dict[str, Field] = {}  # those that are read from each member
+        self.layered: dict[str, Field] = {}  # those of them, and the derived ones, whose levels are known
         self.variables: dict[str, Variable] = {}
         for header in self.headers:
             self.variables |= {n: v for n, v in header.variables.items() if n not in self.variables}
@@ -47,6 +48,7 @@ class FileScope:
         shared = {c.name for field in fields.values() for c in field.coordinates}
         self.fields = {name: field for name, field in fields.items() if name not in shared}
         self._definitions.clear()
+        self.layered.clear()
 
     def variable(self, name: str) -> Expression:
         if name in self.fields:
@@ -66,6 +68,37 @@ class FileScope:
         known = [*self.variables, *self.derived]
         hint = suggest(name, known)
         raise Lacking(name, f"{hint if hint.startswith('Did') else ''} Or give a --grid file that has it.")
+
+    def field(self, name: str, standard: bool = False) -> Field:
+        """Return a field or a derived quantity with its grid and levels, by its name or its standard name."""
+        from parsmenkf.state.derived import derived_field  # both need a scope
+        from parsmenkf.state.levels import with_levels
+
+        name = self._with_standard_name(name) if standard else name
+        if name not in self.layered:
+            values = self.variable(name)
+            if name in self.variables and name not in self.fields:
+                lengths = self.variables[name].lengths
+                return Field(name, NO_FILE, lengths, {}, meets=self.meets, formula=values)
+            if name not in self.fields and name not in self.derived:
+                raise Unfit(f"{name} is a number, and no field.")
+            own = self.fields.get(name) or derived_field(name, self, self._stored(), False)
+            self.layered[name] = own  # its levels may be a formula in its positions
+            with_levels(own, self)
+        return self.layered[name]
+
+    def _stored(self) -> dict[str, Field]:
+        return {name: self.layered.get(name, field) for name, field in self.fields.items()}
+
+    def _with_standard_name(self, standard: str) -> str:
+        """Of several, the layered ones count."""
+        found = [n for n, own in self.variables.items() if text_attribute(own, "standard_name") == standard]
+        found = [name for name in found if name in self.fields and self.fields[name].layers > 1] or found
+        if not found:
+            raise Lacking(standard, "Give a variable that standard_name, under [ensemble.attributes].")
+        if len(found) > 1:
+            raise Unfit(f"{' and '.join(found)} both are {standard}. Name one of them.")
+        return found[0]
 
     def dimension(self, name: str) -> Dimension:
         wanted = self.meets.get(name, name)

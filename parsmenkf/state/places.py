@@ -1,0 +1,51 @@
+"""A field's own levels and positions, as values in a formula."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.state import expressions, units
+from parsmenkf.state.expressions import Expression, Points, Unfit
+from parsmenkf.state.fields import Field
+from parsmenkf.state.staggering import Files, horizontal_lengths, locations
+
+
+def own_values(field: Field) -> Expression:
+    return field.values
+
+
+def level(kind: str, files: Files, field: Field) -> Expression:
+    """Return its depth, altitude or height in m, or its pressure in Pa. A sea's only layer is the top."""
+    vertical, wanted = field.vertical, "Pa" if kind == "pressure" else "m"
+    if vertical and kind in vertical.formulas:
+        return vertical.formulas[kind].values
+    if vertical and (levels := vertical.levels) is not None and units.measures(vertical.units, wanted):
+        datum = {"altitude": "sea level", "height": "ground"}.get(kind)
+        below = kind == "depth" and vertical.kind == "height" and levels.max() <= 0
+        if below or (vertical.kind == ("height" if datum else kind) and vertical.datum in ("", datum)):
+            metres = levels * (units.factor(vertical.units, wanted) or 1) * (-1 if below else 1)
+            dim = field.meets.get(vertical.dim or "", vertical.dim or "")
+            return expressions.constant(
+                lambda at: metres[at[dim] if len(metres) > 1 else 0], {dim: len(metres)}
+            )
+    if kind == "depth" and field.layers == 1 and not field.unplaced_dims:
+        return expressions.number(0)
+    raise Unfit(
+        (vertical and vertical.faults.get(kind))
+        or f"the {kind} of {field.name} is unknown. Give it in a job file, as coordinates.{field.name} = "
+        f'{{ {kind} = "FORMULA" }} under [ensemble].'
+    )
+
+
+def position(axis: str, files: Files, field: Field) -> Expression:
+    """Return its longitude or latitude in degrees."""
+    grid = field.horizontal
+    if grid is None or not grid.sphere:
+        raise Unfit(f"{field.name} has no longitude and latitude. Give a --grid file that has them.")
+
+    def look_up(points: Points) -> Array:
+        wanted = locations(field, points)
+        return np.reshape(grid.grid.coords(wanted.ravel())[:, grid.axes.index(axis)], wanted.shape)
+
+    return replace(expressions.constant(look_up, horizontal_lengths(field)), like=field.name)
