@@ -122,13 +122,13 @@ def _use_the_states_names(
     standard = {name: name for name in defined if "_" in name}
 
     def meant(name: str) -> str:
-        if name in fields or name in defined:
+        if name in fields:
             return name
-        first = state_variable(name, standard) if name != ANY_VARIABLE else name
-        if first in description.derived:
-            return first
+        first = name if name in defined or name == ANY_VARIABLE else state_variable(name, standard)
         second = state_variable(name, stored)
-        return second if second != name else first
+        if second in fields and description.yields_to(first, fields[second]):
+            return second
+        return first if name in defined or first in description.derived or second == name else second
 
     renamed = table.variable.renamed(meant)
     theirs = np.array([bool(source.operator) for source in sources], bool)[table.source]

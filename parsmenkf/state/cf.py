@@ -1,6 +1,7 @@
 """What a variable stands for, by the CF conventions (chapters 4 and 5) or else by a customary name."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 from parsmenkf.state import units
@@ -95,6 +96,18 @@ def horizontal_role(variable: Variable) -> str:
     if says(r"[xy]([a-z]|p1|_\w+)?", variable.name) and not text_attribute(variable, "axis"):
         return str(variable.name[0].lower())
     return ""
+
+
+def evidence(role: str, attributes: Mapping[str, str]) -> str:
+    """Return the attribute that shows a coordinate's role, or else that only its name does."""
+    telling = {
+        "units": _DEGREES.get(role, r"[hk]?pa|mb(ar)?|millibars?|dbar" if role == "level" else "$^"),
+        "standard_name": r"(grid_)?(longitude|latitude)|\w+_coordinate\w*|depth|height|altitude|air_pressure",
+        "axis": "[xyz]",
+        "positive": "up|down",
+    }
+    shown = (f"{k} {attributes[k]}" for k, x in telling.items() if k in attributes and says(x, attributes[k]))
+    return next(shown, "its name")
 
 
 def is_vertical_name(name: str) -> bool:

@@ -44,6 +44,7 @@ class Horizontal:
     grid: Grid
     coordinates: tuple[Coordinate, ...]  # one for each axis, or none where indices place the values
     upright: bool = False  # the one axis of a column model, so an observation's level is its position
+    cells: str = ""  # of a mesh: the table that gives them, or why it is not used
 
     @property
     def sphere(self) -> bool:

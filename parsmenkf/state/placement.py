@@ -11,11 +11,13 @@ import numpy as np
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.state import cf
 from parsmenkf.state.cf import text_attribute
+from parsmenkf.state.conventions import CELLS
 from parsmenkf.state.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.state.grids.choice import grid_through
 from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.grids.stencils import Axis
 from parsmenkf.state.header import Header, Variable
+from parsmenkf.state.meshes import Meshes
 
 _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
 
@@ -59,13 +61,17 @@ class Placer:
         self._coordinates: dict[Any, Coordinate] = {}
         self._horizontals: dict[Any, Horizontal] = {}
         self._fitting: dict[Any, list[_Candidate]] = {}
+        self.computed: dict[str, Variable] = {}  # formulas that stand for variables, by their text
+        self._headers = [header for header in (grid, member) if header is not None]
+        self.meshes = Meshes(self._headers, meets, self._find)
 
     def place(
-        self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str]
+        self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str], insisted: bool = False
     ) -> tuple[Horizontal | None, Vertical | None]:
+        """`insisted` makes it an error if the named cells do not fit."""
         candidates = {c.name: c for c in self._candidates(lengths) if c.name != variable.name}
         listed = text_attribute(variable, "coordinates").split()
-        chosen = {role: self._named(variable, lengths, role, name) for role, name in named.items()}
+        chosen = {r: self._named(variable, lengths, r, name) for r, name in named.items() if r not in CELLS}
 
         def find(role: str) -> _Candidate | None:
             return chosen.get(role) or self._best(variable, role, candidates, listed)
@@ -79,6 +85,9 @@ class Placer:
                 raise InputError(
                     f"coordinates.{variable.name} needs both {roles[0]} and {roles[1]}. Name both."
                 )
+        if horizontal is None or len(horizontal.dims) == 1:
+            tables = {role: self._held(variable, role, named[role]) for role in CELLS if role in named}
+            horizontal = self.meshes.with_cells(variable, horizontal, tables, insisted)
         free = [dim for dim in lengths if horizontal is None or dim not in horizontal.dims]
         vertical = self._vertical(free, lengths, candidates, listed, chosen.get("level"))
         if horizontal is None:
@@ -120,13 +129,23 @@ class Placer:
         return self._as_mask(masks[0], meaning != "sea")
 
     def holds(self, name: str) -> bool:
-        return any(header and name in header.variables for header in (self.grid, self.member))
+        return self._find(name) is not None
+
+    def is_blank(self, name: str) -> bool:
+        values = found.read({}) if (found := self._find(name)) else np.zeros(0)
+        return not np.nan_to_num(values).any()
+
+    def _find(self, name: str) -> Variable | None:
+        return next(
+            (h.variables[name] for h in self._headers if name in h.variables), self.computed.get(name)
+        )
 
     def fits(self, name: str, lengths: Mapping[str, int], role: str) -> bool:
         """Tell whether a variable of that name lies on some of a field's dimensions, by their names."""
-        found = [h.variables[name] for h in (self.grid, self.member) if h and name in h.variables][:1]
-        dims = [self._fit(v, lengths, _spare(v, lengths, role)) for v in found if v.numeric]
-        return any(any(own or ()) for own in dims)
+        found = self._find(name)
+        return bool(
+            found and found.numeric and any(self._fit(found, lengths, _spare(found, lengths, role)) or ())
+        )
 
     def _as_mask(self, found: _Candidate, zero_is_land: bool) -> LandMask:
         if found.variable.fault:
@@ -160,17 +179,17 @@ class Placer:
             dims.append(dim)
         return tuple(dims)
 
-    def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> _Candidate:
-        place = f"coordinates.{field.name}.{role}"
-        headers = [header for header in (self.grid, self.member) if header is not None]
-        holder = next((header for header in headers if name in header.variables), None)
-        if holder is None:
-            known = [known for header in headers for known in header.variables]
+    def _held(self, field: Variable, role: str, name: str) -> Variable:
+        if (variable := self._find(name)) is None:
+            known = [known for header in self._headers for known in header.variables]
             raise InputError(
-                f"{place} names {name!r}, which is in neither {self.member.path} nor a grid file. "
-                f"{suggest(name, known)}"
+                f"coordinates.{field.name}.{role} names {name!r}, which is in neither {self.member.path} nor "
+                f"a grid file. {suggest(name, known)}"
             )
-        variable = holder.variables[name]
+        return variable
+
+    def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> _Candidate:
+        place, variable = f"coordinates.{field.name}.{role}", self._held(field, role, name)
         dims = self._fit(variable, lengths, _spare(variable, lengths, role))
         by_length = {length: dim for dim, length in lengths.items()}
         sizes = [length for length in variable.lengths.values() if length > 1]
@@ -184,7 +203,7 @@ class Placer:
                 f"{dict(variable.lengths)}, which do not fit those of "
                 f"{field.name}, {dict(lengths)}. Name a variable on the same grid."
             )
-        return _Candidate(variable, dims, holder is self.member)
+        return _Candidate(variable, dims, variable is self.member.variables.get(name))
 
     def _best(
         self, field: Variable, role: str, candidates: Mapping[str, _Candidate], listed: list[str]
@@ -196,12 +215,13 @@ class Placer:
             if role in ("x", "y"):
                 return c.name in listed, own_axis, c.name == role
             meant = c.name in listed or not c.in_members or cf.is_position_name(c.name)
-            return len(c.own_dims) == 2 and meant, c.name in listed, own_axis, not c.in_members
+            spans = len(c.own_dims)
+            return spans >= 2 and meant, spans < 3, c.name in listed, own_axis, not c.in_members
 
         found = [
             c
             for c in candidates.values()
-            if 0 < len(c.own_dims) <= 2 and c.role == role
+            if c.role == role and (0 < len(c.own_dims) <= 2 or _on_tiles(c))
             # A short name alone does not make a field a coordinate.
             if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
         ]
@@ -243,11 +263,11 @@ class Placer:
         sphere = roles[0] == "lon"
         dims = tuple(dim for dim in lengths if any(dim in found.own_dims for found in pair))
         separate = len(dims) == 2 and all(len(found.own_dims) == 1 for found in pair)
-        if len(dims) > 2 or not dims:
+        if not dims or (len(dims) > 2 and any(len(found.own_dims) != 3 for found in pair)) or len(dims) > 3:
             raise InputError(
                 f"{self.member.path}: {pair[0].name} and {pair[1].name} span the dimensions {dims}, but a "
-                f"horizontal grid has one or two. Name other coordinates for {field.name} under [ensemble] "
-                "in a job file."
+                "horizontal grid has one or two, and on tiles both have the same three. Name other "
+                f"coordinates for {field.name} under [ensemble] in a job file."
             )
         if separate and not sphere:
             by_dim = {found.own_dims[0]: found for found in pair}
@@ -264,7 +284,11 @@ class Placer:
                 raise InputError(
                     f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it."
                 )
-        grid = grid_through(x, y, sphere, max(c.precision for c in coordinates))
+        try:
+            period = self.periods.get("lon", 0.0) % 360 if sphere else 0.0
+            grid = grid_through(x, y, sphere, max(c.precision for c in coordinates), period)
+        except InputError as cause:
+            raise InputError(f"{pair[0].variable.place}, with period.lon: {cause}") from None
         self._horizontals[key] = Horizontal(roles, dims, math.prod(shape), grid, coordinates)
         return self._horizontals[key]
 
@@ -345,6 +369,12 @@ class Placer:
         dim = best.own_dims[0] if best.own_dims else None
         units, datum = text_attribute(best.variable, "units"), cf.height_datum(best.variable)
         return Vertical(dim, coordinate.values.size, coordinate, units, kind, varying, datum)
+
+
+def _on_tiles(c: _Candidate) -> bool:
+    """Positions with three dimensions are those of a cube's faces, unless they vary with the level."""
+    flat = len(c.own_dims) == 3 and not any(map(cf.is_vertical_name, c.own_dims))
+    return flat and c.role in ("lon", "lat")
 
 
 def _spare(variable: Variable, lengths: Mapping[str, int], role: str) -> list[str]:

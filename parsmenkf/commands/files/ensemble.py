@@ -61,7 +61,7 @@ def describe_files(
 
 def _model(name: str | None, headers: Sequence[Header]) -> Conventions | None:
     if name is None:
-        name, *rivals = conventions.recognised(headers) or ["none"]
+        name, *rivals = conventions.recognised(headers) or [conventions.FALLBACK]
         if rivals:
             raise InputError(
                 f"{headers[0].path} could be a file of {name} or of {rivals[0]}. Choose with --conventions "

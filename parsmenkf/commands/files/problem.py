@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.kernels.tapers import Taper
 from parsmenkf.observations.forward import PREDICTED, ModelPredictions, positions
@@ -58,6 +59,11 @@ def locate_problem(
             needed = [name for field in measured for name in scale.measures[field.name].of(field).fields]
         period = description.period if any(description.period) else None
         sphere = description.axes == ("lon", "lat")
+        if sphere and period:
+            raise InputError(
+                "A radius is measured on the sphere, and would not reach across the seam that period.lon "
+                "closes. Leave the period out, so that the channel has two ends, or use a global filter."
+            )
         taper = Taper(
             settings.radius, settings.taper, settings.length, scale.radius if scale else None, period, sphere
         )

@@ -6,7 +6,7 @@ The TOML files in this folder describe the models that are recognised. No Python
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
@@ -21,7 +21,9 @@ from parsmenkf.state.header import Header
 LEVEL_UNITS = {"depth": "m", "altitude": "m", "height": "m", "pressure": "Pa"}
 POSITIONS, MASKS = ("lon", "lat", "x", "y", "level"), ("mask", "land")
 KEYS = ("coordinates", "period", "derived", "attributes", "fixed", "same_dimensions")
-_ROLES = (*POSITIONS, *MASKS, *LEVEL_UNITS)
+CELLS = ("cells", "vertex_lon", "vertex_lat", "vertex_x", "vertex_y")
+FALLBACK = "cf"  # for files that show no model's signs
+_ROLES = (*POSITIONS, *MASKS, *CELLS, *LEVEL_UNITS)
 
 
 def matches(pattern: str, name: str) -> bool:
@@ -77,6 +79,11 @@ class Conventions:
     name: str = ""  # of the model, and empty for a job's own
     recognise: tuple[Sign, ...] = ()
     place: str = field(default="[ensemble]", compare=False)  # begins a message
+    included: tuple["Conventions", ...] = ()  # those that it extends, and theirs. Its own word comes first.
+
+    @property
+    def is_fallback(self) -> bool:
+        return self.place == f"{FALLBACK}.toml:"
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -112,16 +119,26 @@ def parse_conventions(keys: Mapping[str, Any], place: str, **model: Any) -> Conv
 def parse_model(keys: Mapping[str, Any], path: Path) -> Conventions:
     """Check a conventions file. Its keys may stand under [ensemble], as in a job file."""
     keys = {**keys, **values.table(keys.get("ensemble", {}), f"{path}: [ensemble]")}
-    values.table(keys, str(path), ("name", "recognise", "ensemble", *KEYS))
+    values.table(keys, str(path), ("name", "recognise", "include", "ensemble", *KEYS))
     signs = tuple(_sign(sign, f"{path}: recognise") for sign in _listed(keys.get("recognise", {})) if sign)
     name = values.parsed(values.text, keys.get("name", path.stem), f"{path}: name")
-    return parse_conventions(keys, f"{path}:", name=name, recognise=signs)
+    own = parse_conventions(keys, f"{path}:", name=name, recognise=signs)
+    names = values.parsed(values.texts, keys["include"], f"{path}: include") if "include" in keys else ()
+    for name in set(names).difference(built_in_names()):
+        raise InputError(
+            f"{path}: include names {name!r}, which is not built in. {suggest(name, built_in_names())}"
+        )
+    bases, derived = [built_in(name) for name in names], dict(own.derived)
+    for name, ways in (pair for base in bases for pair in base.derived.items()):
+        derived[name] = (*derived.get(name, ()), *ways)
+    return replace(own, derived=derived, included=tuple(c for base in bases for c in (base, *base.included)))
 
 
 def built_in_names() -> list[str]:
     return sorted(path.stem for path in Path(__file__).parent.glob("*.toml"))
 
 
+@cache
 def built_in(name: str) -> Conventions:
     if name not in built_in_names():
         raise InputError(
@@ -135,7 +152,8 @@ def recognised(headers: Sequence[Header]) -> list[str]:
     """Return the built-in conventions whose signs the files show. Of rivals, the earliest sign wins."""
     ranks = {}
     for name in built_in_names():
-        shown = [_sign(sign, name).shows_in(headers) for sign in _listed(_keys(name).get("recognise", []))]
+        signs = [sign for sign in _listed(_keys(name).get("recognise")) if sign]
+        shown = [_sign(sign, name).shows_in(headers) for sign in signs]
         ranks[name] = shown.index(True) if any(shown) else None
     best = min((rank for rank in ranks.values() if rank is not None), default=-1)
     return [name for name, rank in ranks.items() if rank == best]
