@@ -57,10 +57,16 @@ class LocalDomains:
         for located in self.sets:
             columns, table = self._deal(located, regions)
             points = table if table.shape[1] == 4 else _with_level(table[:, :3], np.nan)
-            tree = build_tree(points, np.arange(len(columns)), own.taper)
-            # A file is best read in its own order, and memory in compact clusters.
-            self._shares.append(_Share(columns, table, np.argsort(columns) if self._on_disk else tree.labels))
-            boxes.append(covering_boxes(tree, _BOXES // len(self.sets)))
+            if self._on_disk:  # a file is best read in its own order, and memory in compact clusters
+                order = np.argsort(columns)
+                parts = pieces(len(order), -(-len(order) // max(_BOXES // len(self.sets), 1)))
+                trees = (build_tree(points[order[part]], order[part], own.taper) for part in parts)
+                boxes += [tree.boxes[:1].copy() for tree in trees]
+            else:
+                tree = build_tree(points, np.arange(len(columns)), own.taper)
+                order = tree.labels
+                boxes.append(covering_boxes(tree, _BOXES // len(self.sets)))
+            self._shares.append(_Share(columns, table, order))
         self.halo = Halo(self.team, own, np.concatenate(boxes), max(_BOXES, most_sets))
         self._slabs, self._rounds = self._count_slabs(costs)
 

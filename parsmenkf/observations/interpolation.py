@@ -54,15 +54,17 @@ class Interpolation:
         used = [self._levels(kind) for kind in np.unique(sites["kind"]) if kind != ON_AXIS]
         return tuple(name for values in (self.values, *used) for name in values.fields)
 
+    def order(self, sites: Sites) -> Indices:
+        """Sort as the state's rows run: neighbours share cells, and a scratch file is read from the front."""
+        layers = level_stencil(self.field.vertical, sites["level"]).nodes[:, 0] * (sites["kind"] == ON_AXIS)
+        return np.lexsort((sites["nodes"][:, 0], layers))
+
     def predict(self, sites: Sites, members: Members) -> Predictions:
         own, corners = members.store.shape[1], sites["nodes"].shape[1]
         values, verdicts = np.empty((len(sites), own)), np.zeros(len(sites), np.uint8)
+        order = self.order(sites)
         for kind in np.unique(sites["kind"]):
-            rows = np.flatnonzero(sites["kind"] == kind)
-            # Neighbours share columns, and a scratch file is then read from front to back.
-            layers = sites["level"][rows] if kind == ON_AXIS else np.zeros(len(rows))
-            nearest = level_stencil(self.field.vertical, layers).nodes[:, 0]
-            rows = rows[np.lexsort((sites["nodes"][rows, 0], nearest))]
+            rows = order[sites["kind"][order] == kind]
             width = self.values.width if kind == ON_AXIS else max(self.values.width, self._levels(kind).width)
             height = 2 * width if kind == ON_AXIS else max(self.field.layers, width)
             for piece in pieces(len(rows), PIECE_VALUES // (height * corners * own)):

@@ -41,7 +41,7 @@ class ObservationType:
 
     name: str
     operator: ForwardOperator
-    rows: Indices  # of the table, rising
+    rows: Indices  # of the table
     sites: Sites
 
 
@@ -88,8 +88,9 @@ def located(
     name: str, operator: ForwardOperator, table: ObservationSet, rows: Indices, warn: Warn
 ) -> ObservationType:
     sites = operator.locate(table, rows, warn)
-    kept = table.used[rows]
-    return ObservationType(name, operator, *((rows, sites) if kept.all() else (rows[kept], sites[kept])))
+    order = operator.order(sites) if isinstance(operator, Interpolation) else np.arange(len(rows))
+    order = order[table.used[rows[order]]]
+    return ObservationType(name, operator, rows[order], sites[order])
 
 
 @contextmanager

@@ -10,9 +10,7 @@ from parsmenkf import InputError, Localization, RunError, analyze
 from tests.support.launch import ROOT, run_python
 from tests.support.reference import any_filter, assert_close, distances, inflated, share, taper_weights
 
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "extending-filters.md").read_text(), re.DOTALL)[
-    0
-]
+EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL)[0]
 MORE = """
 def perturbed(s, d, e):
     size = s.shape[1]
