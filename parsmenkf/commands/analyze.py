@@ -13,7 +13,7 @@ from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.errors import InputError
 from parsmenkf.formats.atomic import remove, temporary_name
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble.members import member_paths
+from parsmenkf.formats.ensemble.members import grid_paths, member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.formats.observations.read import read_observations, source_files
@@ -84,9 +84,8 @@ def _plan(
         raise InputError(
             "analyze needs observations. Give --obs FILE..., or [[observations]] in a --job file."
         )
-    grid = Path(settings.grid) if settings.grid else None
-    paths = member_paths(settings.ensemble, grid)
-    inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *filter(None, [grid, path])]
+    paths, grids = member_paths(settings.ensemble, settings.grid), grid_paths(settings.grid)
+    inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *grids, *filter(None, [path])]
     return settings, job, paths, inputs
 
 

@@ -64,8 +64,10 @@ def read_job(path: Path, command: str) -> Job:
         keys["filter"] = plugins.beside(keys["filter"], path.parent)
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
     parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
-    for name in {"out", "grid"}.intersection(parsed):
-        parsed[name] = str(path.parent / os.path.expanduser(parsed[name]))
+    if "out" in parsed:
+        parsed["out"] = str(path.parent / os.path.expanduser(parsed["out"]))
+    if "grid" in parsed:
+        parsed["grid"] = values.files(_beside(path, values.texts(parsed["grid"])))
     if parsed.get("conventions", "").endswith(".toml"):
         parsed["conventions"] = str(path.parent / os.path.expanduser(parsed["conventions"]))
     if "obs" in parsed:

@@ -84,7 +84,9 @@ class Settings(Method):
         "What to analyse. Default: every gridded floating-point or packed field.",
         _FILES,
     )
-    grid: str | None = option(None, values.text, "FILE", "A file that holds coordinates and masks.", _FILES)
+    grid: str | tuple[str, ...] | None = option(
+        None, values.files, "FILE...", "Files that hold coordinates and masks. Quoted globs work.", _FILES
+    )
     conventions: str | None = option(
         None,
         values.text,

@@ -99,6 +99,12 @@ def texts(value: Any) -> tuple[str, ...]:
     return tuple(text(item) for item in items)
 
 
+def files(value: Any) -> str | tuple[str, ...]:
+    """One name stays plain text, as older checkpoints have it."""
+    found = texts(value)
+    return found[0] if len(found) == 1 else found
+
+
 def names(value: Any) -> tuple[str, ...]:
     found = tuple(name.strip() for item in texts(value) for name in item.split(","))
     if not all(found) or len(set(found)) < len(found):

@@ -11,7 +11,7 @@ from parsmenkf.state import grid_file, units
 from parsmenkf.state.conventions import MASKS, Conventions, matches
 from parsmenkf.state.derived import derived_field
 from parsmenkf.state.fields import Field, Horizontal
-from parsmenkf.state.header import Header, Variable
+from parsmenkf.state.header import Header, Variable, short_name
 from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.scope import FileScope
@@ -47,6 +47,7 @@ class StateDescription:
         return (*self.axes, *self.aliases)
 
     def field(self, name: str) -> Field:
+        name = short_name(name, self.variables)
         if name in self.refusals:
             raise InputError(self.refusals[name])
         if name not in self.fields:
@@ -125,7 +126,8 @@ def describe(
             if not conventions.is_fallback:
                 undefined[name] = str(fault)
     if grid is not None and not any(name in refusals for name in usual):
-        grid_file.check_is_used(grid, [fields[name] for name in usual], grid.path in scope.files_read, warn)
+        is_read = any(variable.path in scope.files_read for variable in grid.variables.values())
+        grid_file.check_is_used(grid, [fields[name] for name in usual], is_read, warn)
     axes = main.axes if main and any(field.horizontal for field in fields.values()) else ()
     period = tuple(periods.get(axis, 0.0) for axis in axes)
     path = members[0].path

@@ -11,6 +11,7 @@ import numpy as np
 from parsmenkf.kernels.arrays import OPEN, Array, Indices, Limits, Mask, Rows
 from parsmenkf.state.expressions import Expression, Points
 from parsmenkf.state.grids.stencils import Grid
+from parsmenkf.state.storage import Storage
 
 NO_FILE = -1  # the part of a field that is not stored
 
@@ -92,7 +93,7 @@ class LandMask:
 @dataclass(frozen=True, eq=False)
 class Field:
     name: str
-    part: int
+    part: int  # the number of its header. `storage` tells its files.
     lengths: Mapping[str, int]  # its dimensions in the file's order, without members and time
     attributes: Mapping[str, str]  # units, standard_name and long_name, where it has them
     horizontal: Horizontal | None = None
@@ -105,6 +106,7 @@ class Field:
     evidence: Mapping[str, str] = field(default_factory=dict)  # by fact, what it rests on
     meets: Mapping[str, str] = field(default_factory=dict)  # the names of dimensions in formulas
     formula: Expression | None = None  # of a derived quantity
+    storage: Storage = field(default_factory=Storage)
 
     @property
     def values(self) -> Expression:

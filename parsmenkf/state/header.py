@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from parsmenkf.kernels.arrays import OPEN, Array, Limits
 from parsmenkf.state.expressions import Expression, Points, constant
+from parsmenkf.state.storage import Storage
 
 Selection = Mapping[str, int | slice]  # by dimension
 
@@ -40,6 +41,9 @@ class Variable(_Attributed):
     fault: str = ""  # a message, if it cannot even be read
     valid_range: Limits = OPEN
     chunk_bytes: int = 0
+    storage: Storage = field(default_factory=Storage)
+    inherited: bool = False  # from a group above, whose own header makes a field of it
+    extra: bool = False  # in a group beside the state, so it is analysed only if it is named
 
     @property
     def place(self) -> str:
@@ -91,3 +95,11 @@ class Variable(_Attributed):
 class Header(_Attributed):
     variables: Mapping[str, Variable]
     dimensions: Mapping[str, int]
+
+
+def short_name(name: str, variables: Mapping[str, Variable]) -> str:
+    """Return what a variable that is given by its path is called: its bare name, if that is unique."""
+    group, _, bare = name.lstrip("/").rpartition("/")
+    if bare in variables and variables[bare].storage.group == group:
+        return bare
+    return name.lstrip("/") if name.lstrip("/") in variables else name

@@ -114,7 +114,11 @@ def stored_fields(
             grid_file.compare_directions(header, placer.grid)
             grid_file.compare_positions(header, placer.grid, named, warn)
         for name, variable in header.variables.items():
-            is_usual = not variable.unfit and name not in helpers and bool(variable.lengths)
+            if variable.inherited:
+                continue
+            is_usual = (
+                not (variable.unfit or variable.extra) and name not in helpers and bool(variable.lengths)
+            )
             if name in usual:
                 if is_usual:
                     refusals[name] = (
@@ -160,6 +164,7 @@ def _stored_field(variable: Variable, part: int, roles: Roles, helper: bool) -> 
         along_grid=is_along_grid(variable, scope.variables),
         valid_range=variable.valid_range,
         chunk_bytes=variable.chunk_bytes,
+        storage=variable.storage,
         meets=scope.meets,
     )
     choices = {

@@ -1,23 +1,25 @@
 """An ensemble in files, as every rank knows it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from parsmenkf.analysis.limits import field_limits
-from parsmenkf.errors import InputError
-from parsmenkf.formats.ensemble.headers import read_header
-from parsmenkf.formats.ensemble.members import MemberFiles, find_members
+from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.ensemble.headers import grid_header, member_headers
+from parsmenkf.formats.ensemble.members import MemberFiles, find_members, grid_paths
 from parsmenkf.formats.jobfile import read_toml
 from parsmenkf.kernels.arrays import Limits
 from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.state import conventions
-from parsmenkf.state.conventions import Conventions
+from parsmenkf.state.conventions import Conventions, matches
 from parsmenkf.state.description import StateDescription, describe
 from parsmenkf.state.fields import Field
-from parsmenkf.state.header import Header
+from parsmenkf.state.header import Header, short_name
+from parsmenkf.state.storage import TILE, Storage
 
 
 @dataclass(frozen=True)
@@ -43,20 +45,87 @@ def open_ensemble(
     with team.together():
         description = describe_files(members, settings, job, listener.warn)
         fields = description.analysed(settings.variables)
+        bounds = {
+            short_name(name, description.variables): own for name, own in (settings.bounds or {}).items()
+        }
         if settings.radius is not None:
             fields = _localizable(fields, description, settings, listener.warn)
         fixed = [] if settings.variables else [f for f in description.gridded if f.role == "fixed"]
         fixed = [field for field in fixed if field.horizontal or settings.radius is None]
-        return FileEnsemble(members, description, fields, field_limits(fields, settings), fixed)
+        return FileEnsemble(
+            members, description, fields, field_limits(fields, replace(settings, bounds=bounds)), fixed
+        )
 
 
 def describe_files(
     members: MemberFiles, settings: Settings, job: Conventions, warn: Callable[[str], None]
 ) -> StateDescription:
-    headers = [read_header(file.path, file.record.index, members.member_dim) for file in members.firsts]
-    times = {dim: 0 for file in members.firsts for dim in file.record.index}
-    grid = read_header(Path(settings.grid), times, members.member_dim) if settings.grid else None
-    return describe(headers, grid, job, _model(settings.conventions, [*headers, *filter(None, [grid])]), warn)
+    """Conventions are recognised from the files as they are stored, and then say what to select in them."""
+    paths = grid_paths(settings.grid)
+
+    def read(rules: Storage) -> tuple[list[Header], Header | None]:
+        headers = member_headers(members, rules)
+        return headers, grid_header(paths, members, rules, headers) if paths else None
+
+    headers, grid = read(Storage())
+    model = _model(settings.conventions, [*headers, *filter(None, [grid])])
+    stated = [job, *filter(None, [model])]
+    if any(own.dimensions or own.select for own in stated):
+        dimensions, select = (
+            _first_said([getattr(c, key) for c in stated]) for key in ("dimensions", "select")
+        )
+        if job.dimensions or job.select:
+            whole = read(Storage(dimensions=dimensions))
+            _check_storage(job, [*whole[0], *filter(None, [whole[1]])])
+        headers, grid = read(Storage(dimensions=dimensions, select=select))
+    if len({header.path for header in headers}) < len(headers):
+        job, model = _by_short_names(job, headers), model and _by_short_names(model, headers)
+    return describe(headers, grid, job, model, warn)
+
+
+def _first_said(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {key: next(t[key] for t in tables if key in t) for table in tables for key in table}
+
+
+def _check_storage(job: Conventions, headers: Sequence[Header]) -> None:
+    """Refuse what would do nothing. The headers have their new dimensions, and nothing is selected yet."""
+    variables = [variable for header in headers for variable in header.variables.values()]
+    dims = {dim: 0 for variable in variables for dim in variable.lengths}
+    for pattern, names in job.dimensions.items():
+        paths = [
+            f"{v.storage.group}/{Path(v.name).name}"
+            for v in variables
+            if tuple(v.lengths)[-len(names) :] == names
+        ]
+        if not any(matches(pattern.lstrip("/"), n) for p in paths for n in (p.lstrip("/"), Path(p).name)):
+            raise InputError(
+                f"{job.place} dimensions.{pattern} fits no variable of {headers[0].path}. Name one that has "
+                f"{len(names)} dimensions, apart from members, time and tiles."
+            )
+    dims = {dim: 0 for dim in dims if dim != TILE or all(len(v.storage.parts) < 2 for v in variables)}
+    for pattern in job.select:
+        if not any(matches(pattern, dim) for dim in dims):
+            raise InputError(
+                f"{job.place} select.{pattern} names no dimension of {headers[0].path} other than members, "
+                f"time and tiles. {suggest(pattern, dims)}"
+            )
+
+
+def _by_short_names(stated: Conventions, headers: Sequence[Header]) -> Conventions:
+    """Let a variable's path stand for its name."""
+    variables = {name: own for header in reversed(headers) for name, own in header.variables.items()}
+
+    def short(item: Any) -> Any:
+        if isinstance(item, str):
+            return "|".join(short_name(name, variables) for name in item.split("|"))
+        if isinstance(item, Mapping):
+            return {short(key): short(value) for key, value in item.items()}
+        return tuple(map(short, item))
+
+    attributes = {short(name): table for name, table in stated.attributes.items()}
+    return replace(
+        stated, coordinates=short(stated.coordinates), fixed=short(stated.fixed), attributes=attributes
+    )
 
 
 def _model(name: str | None, headers: Sequence[Header]) -> Conventions | None:

@@ -10,6 +10,7 @@ from parsmenkf.commands.files.analysis import analyse_files
 from parsmenkf.commands.files.problem import locate_problem
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.cycling.failures import FREE
+from parsmenkf.formats.ensemble.members import grid_paths
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.observations.read import ObservationFeed, source_files
 from parsmenkf.kernels.streams import Streams
@@ -24,7 +25,7 @@ _READING_SECONDS = 60.0  # for looking ahead at observations, which may be years
 def input_files(plan: Plan) -> list[Path]:
     """Return the files that no result may replace."""
     named = [plan.path, *(file.path for file in plan.ensemble.members.files), *source_files(plan.job.sources)]
-    named += [Path(plan.settings.grid)] if plan.settings.grid else []
+    named += grid_paths(plan.settings.grid)
     named += [plan.truth(1)] if plan.settings.truth else []
     known = plan.placeholders(1, 1, 1, Path())
     return named + [

@@ -16,12 +16,14 @@ from parsmenkf.commands.run.plan import Plan, make_plan
 from parsmenkf.cycling.checkpointing import Checkpointer
 from parsmenkf.cycling.stopping import StopRequest, listening
 from parsmenkf.errors import InputError
+from parsmenkf.formats.ensemble.members import grid_paths
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.history import History
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
+from parsmenkf.settings import values
 from parsmenkf.wording import counted
 
 _SCORED = ("forecast", "analysis", "free")
@@ -44,7 +46,8 @@ def run_cycling(team: Team, job: Path, flags: Mapping[str, Any], listener: Liste
 
 def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, listener: Listener) -> None:
     team, settings = output.team, plan.settings
-    grid = settings.grid and os.path.relpath(settings.grid, plan.model.job_dir)
+    grids = [os.path.relpath(path, plan.model.job_dir) for path in grid_paths(settings.grid)]
+    grid = values.files(grids) if grids else None
     portable = replace(settings, grid=grid, conventions=_portable(settings.conventions, plan))
     checkpointer = Checkpointer(replace(output, settings=portable), stop, listener, _fixed(plan))
     quantity = _check(plan, output, checkpointer, forecaster, listener)

@@ -269,7 +269,7 @@ class FileMembers(CycledEnsemble[Settings]):
             "failed_forecasts": self._failures,
         }
         for name, facts in result.variables.items():
-            for suffix in (f"_{name}", *[""] * (name == notes["quantity"])):
+            for suffix in (f"_{name.replace('/', '.')}", *[""] * (name == notes["quantity"])):
                 series[f"spread_forecast{suffix}"] = facts["prior_spread"]
                 series[f"spread_analysis{suffix}"] = facts["spread"]
         with self._team.together():

@@ -168,4 +168,4 @@ def _read(path: Path, flags: Mapping[str, Any]) -> tuple[Job, Settings, UserMode
         raise InputError(f'{path} needs the initial members. Add [ensemble] with files = "init/mem*.nc".')
     if not job.sources:
         raise InputError(f'{path} needs observations. Add [[observations]] with files = "obs.csv".')
-    return job, settings, model, member_paths(job.members, Path(settings.grid) if settings.grid else None)
+    return job, settings, model, member_paths(job.members, settings.grid)

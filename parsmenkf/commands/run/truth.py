@@ -9,7 +9,7 @@ import numpy as np
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import comparison, single, statistics
+from parsmenkf.formats.ensemble import comparison, single, statistics, tiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.kernels.arrays import Array
@@ -19,7 +19,7 @@ from parsmenkf.state.fields import Field
 def scored_field(plan: Plan, candidates: Sequence[str]) -> str:
     """Return the first of the candidates that the truth holds."""
     with netcdf.open_dataset(plan.truth(1)) as dataset:
-        held = [name for name in candidates if name in dataset.variables]
+        held = [name for name in candidates if single.holds(dataset, plan.ensemble.description.field(name))]
     if not held:
         raise InputError(
             f"The truth {plan.truth(1)} holds none of the analysed variables, {', '.join(candidates)}. "
@@ -65,7 +65,7 @@ def errors(plan: Plan, field: Field, cycle: int, analysis: Path, free: Restart |
 
 
 def _truth_files(plan: Plan, cycle: int) -> Restart:
-    """Return the truth as if it were a member, with the one file in the place of every part."""
+    """Return the truth as if it were a member, with the one file or its tiles in the place of every part."""
     path, seconds = plan.truth(cycle), plan.time(cycle)
     try:
         record = single.record_at(path, seconds, plan.calendar)
@@ -77,7 +77,9 @@ def _truth_files(plan: Plan, cycle: int) -> Restart:
         else:
             sound = plan.lag(record, cycle) == 0
         if sound:
-            return tuple(replace(file, path=path, record=record) for file in plan.initial(1))
+            files = plan.initial(1)
+            paths = tiles.in_place_of([file.path for file in files], path)
+            return tuple(replace(file, path=paths[file.path], record=record) for file in files)
         problem = f"{path} has no record at {date_text(seconds, plan.calendar)}"
     raise InputError(
         f"The truth of cycle {cycle} is lacking: {problem}. Give a record for the end of every cycle, or a "

@@ -1,13 +1,15 @@
 """From the members' files into the ranks' stores."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
-from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.ensemble.views import View, chosen_in, tile_of
+from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
 from parsmenkf.parallel.matrices import SLAB_VALUES
@@ -25,6 +27,8 @@ def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> tuple[Ru
     """
     masked, missing, turn = [], [], 0
     with team.together():
+        for file in members.files if team.is_root and members.member_dim else ():
+            members.require_unchanged(file)  # the root may write one that only others read
         for _, views in _opened(members, range(1), layout):
             for view in views:
                 for piece in view.pieces(range(1)):
@@ -93,10 +97,12 @@ def read_rows(members: MemberFiles, member: int, field: Field) -> Array:
 def _opened(members: MemberFiles, own: range, layout: StateLayout) -> Iterator[tuple[Dataset, list[View]]]:
     """Yield each file that holds any of these members, with the layout's fields in it."""
     for file in members.files:
-        fields = [field for field in layout.fields if field.part == file.part]
+        fields = [field for field in layout.fields if file.part in field.storage.parts]
         if fields and max(own.start, file.members.start) < min(own.stop, file.members.stop):
+            members.require_unchanged(file)
             with netcdf.open_dataset(file.path) as dataset:
                 yield dataset, [View(dataset, file, members, layout, field) for field in fields]
+            members.require_unchanged(file)
 
 
 def _of_all(team: Team, edges: Sequence[Indices]) -> Runs:
@@ -115,28 +121,30 @@ def _refuse_infinite(infinite: Mask, view: View, labels: Sequence[str]) -> None:
 def _compare_coordinates(
     dataset: Dataset, file: MemberFile, members: MemberFiles, fields: Sequence[Field]
 ) -> None:
-    coordinates = {c.name: c for field in fields for c in field.coordinates if c.in_members}
-    for name, coordinate in coordinates.items():
-        if file.members.start and name in dataset.variables and not _agrees(dataset, file, coordinate):
-            raise InputError(
-                f"{file.path}: the coordinate {name} differs from that of {members.firsts[file.part].path}. "
-                "All members must be on one grid, with their axes in one direction."
-            )
+    """The first member is compared too, since in a later cycle it is not the one that was described."""
+    named = {(f.storage.group, c.name): (f, c) for f in fields for c in f.coordinates if c.in_members}
+    for field, coordinate in named.values():
+        variable = stored_variable(dataset, field.storage, coordinate.name, nearest=True)
+        if variable is not None:
+            window = Window(variable, field.storage, chosen_in(file, members))
+            if not _agrees(window, coordinate, tile_of(file, field)):
+                first = members.firsts[file.part].path if file.members.start else field.storage.path
+                raise InputError(
+                    f"{file.path}: the coordinate {coordinate.name} differs from that of {first}. "
+                    "All members must be on one grid, with their axes in one direction."
+                )
 
 
-def _agrees(dataset: Dataset, file: MemberFile, coordinate: Coordinate) -> bool:
-    variable = dataset[coordinate.name]
-    dims = [dim for dim in variable.dimensions if dim in coordinate.dims]
-    index = [slice(None) if dim in dims else file.record.index.get(dim, 0) for dim in variable.dimensions]
-    netcdf.check_size(variable)
-    values = netcdf.read_values(variable, tuple(index))
+def _agrees(window: Window, coordinate: Coordinate, tile: Mapping[str, slice]) -> bool:
+    own = coordinate.values[tuple(tile.get(dim, slice(None)) for dim in coordinate.dims)]
+    dims = [dim for dim in window.lengths if dim in coordinate.dims]
+    values = window.read({dim: 0 for dim in window.lengths if dim not in dims})
     values = values.transpose([dims.index(dim) for dim in coordinate.dims if dim in dims])
-    unit = coordinate.attributes.get("units", "")
-    if values.size != coordinate.values.size:
+    if values.size != own.size:
         return False
-    values = values.reshape(coordinate.values.shape)
-    values *= units.factor(netcdf.text_attribute(variable, "units"), unit) or 1
-    return coordinate.agrees(values)
+    unit = coordinate.attributes.get("units", "")
+    values *= units.factor(netcdf.text_attribute(window.variable, "units"), unit) or 1
+    return replace(coordinate, values=own).agrees(values.reshape(own.shape))
 
 
 def _report_holes(

@@ -1,18 +1,20 @@
 """Which files hold which members: one file each, one folder each, or a member dimension."""
 
+import glob
 import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from parsmenkf.errors import InputError, suggest
+from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.ensemble.records import Record, choose_record
+from parsmenkf.formats.ensemble.tiles import require_same_tiles, tile_sets, with_tile
 from parsmenkf.formats.netcdf import (
     Dataset,
     is_netcdf,
-    lengths_of,
     open_dataset,
     refuse_links,
     shape_of,
@@ -23,6 +25,7 @@ from parsmenkf.state import cf
 
 _MOST_MEMBERS = 10**6
 _NO_MEMBER = r"(.*[\W_])?(ens)?(mean|avg|average|spread|sprd|sd|std|stdev|variance|truth|nature)([\W_].*)?"
+_SUBDOMAIN = ("partition", "DOMAIN_number")  # attributes of the file that one processor wrote
 _NUMBERED_MEMBER = r".*(mem(ber)?|ens)[-_.]?\d+.*"
 
 
@@ -31,7 +34,7 @@ class MemberFile:
     path: Path
     relative: Path  # where its analysis goes, below members/
     members: range
-    part: int  # a member may be split by variable over several files
+    part: int  # a member may be split by variable and by tile over several files
     record: Record
 
 
@@ -40,6 +43,20 @@ class MemberFiles:
     files: tuple[MemberFile, ...]
     labels: tuple[str, ...]  # what each member is called in messages, such as mem004
     member_dim: str | None
+    _stamps: dict[Path, tuple[int, ...]] = field(default_factory=dict, init=False, compare=False)
+
+    def require_unchanged(self, file: MemberFile) -> None:
+        """Refuse a file that is no longer what it was when this rank first asked."""
+        try:
+            status = file.path.stat()
+            stamp: tuple[int, ...] = (status.st_ino, status.st_size, status.st_mtime_ns)
+        except OSError:
+            stamp = ()
+        if self._stamps.setdefault(file.path, stamp) != stamp:
+            raise InputError(
+                f"{file.path} was changed, replaced or removed during the analysis, which would mix two "
+                "states. Wait until the members are complete, and run again."
+            )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -54,8 +71,16 @@ class MemberFiles:
         return next((f.record for f in self.firsts if f.record.seconds is not None), self.files[0].record)
 
 
-def member_paths(patterns: Sequence[str], grid: Path | None = None) -> list[Path]:
-    """Expand the patterns. A folder stands for the NetCDF files in it, and the grid file is no member."""
+def grid_paths(grid: str | Sequence[str] | None) -> list[Path]:
+    """Expand the setting `grid`. A name that does not exist is refused when it is opened."""
+    patterns = [grid] if isinstance(grid, str) else grid or ()
+    return list(
+        dict.fromkeys(p for own in patterns for p in (expand([own]) if glob.has_magic(own) else [Path(own)]))
+    )
+
+
+def member_paths(patterns: Sequence[str], grid: str | Sequence[str] | None = None) -> list[Path]:
+    """Expand the patterns. A folder stands for the NetCDF files in it, and a grid file is no member."""
     paths = []
     for path in expand(patterns):
         inside = [path]
@@ -67,8 +92,18 @@ def member_paths(patterns: Sequence[str], grid: Path | None = None) -> list[Path
             if not inside:
                 raise InputError(f"The folder {path} holds no NetCDF file. Name the members' files.")
         paths += inside
-    others = [p for p in paths if not (grid and grid.exists() and p.exists() and p.samefile(grid))]
+    grids = {_identity(path) for path in grid_paths(grid)}
+    others = [path for path in paths if _identity(path) not in grids]
     return list({os.path.abspath(path): path for path in others or paths}.values())
+
+
+def _identity(path: Path) -> object:
+    """It is the same for all links to a file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path
+    return (status.st_dev, status.st_ino) if status.st_ino else path
 
 
 def _looks_like_netcdf(path: Path) -> bool:
@@ -77,49 +112,79 @@ def _looks_like_netcdf(path: Path) -> bool:
 
 
 def find_members(
-    paths: Sequence[Path], member_dim: str | None, when: str | None, warn: Callable[[str], None]
+    paths: Sequence[Path],
+    member_dim: str | None,
+    when: str | None,
+    warn: Callable[[str], None],
+    lone: bool = False,
 ) -> MemberFiles:
-    """Sort files into members and choose each file's time record. Reads headers only."""
+    """Sort files into members and choose each file's time record. `lone` allows one member."""
     if member_dim is None:
         with open_dataset(paths[0]) as dataset:
-            member_dim = _usual_member_dim(dataset)
-    contents, counts, records = [], [], []
+            member_dim = _usual_member_dim(
+                dataset if groups.state_is_in_root(dataset) else groups.flat(dataset)
+            )
+    contents, counts, records, subdomains = {}, {}, {}, {}
     for path in paths:
         with open_dataset(path) as dataset:
-            counts.append(_count(dataset, path, member_dim))
-            records.append(choose_record(dataset, path, member_dim, when))
-            contents.append(_contents(dataset, member_dim))
+            counts[path] = _count(groups.flat(dataset), path, member_dim)
+            records[path] = choose_record(dataset, path, member_dim, when)
+            contents[path] = _contents(dataset, member_dim)
+            subdomains[path] = [text_attribute(dataset, name) for name in _SUBDOMAIN]
             is_hdf5 = dataset.disk_format == "HDF5"
         if is_hdf5:
             refuse_links(path)
-    parts = _parts(paths, contents, member_dim)
-    for path, fields, part in zip(paths, contents, parts, strict=True):
-        if extra := fields - contents[first := parts.index(part)]:
+    sets = tile_sets(paths)
+    leaders = [tiles[0] for tiles in sets]
+    names = [with_tile(tiles[0], None) if len(tiles) > 1 else tiles[0] for tiles in sets]
+    kinds = _parts(names, [contents[path] for path in leaders], member_dim, lone)
+    firsts = {kind: sets[kinds.index(kind)] for kind in sorted(set(kinds))}
+    for path, kind in zip(leaders, kinds, strict=True):
+        if extra := contents[path] - contents[firsts[kind][0]]:
             warn(
-                f"{path} holds {', '.join(sorted(extra))}, but {paths[first]} does not, so that is left "
+                f"{path} holds {', '.join(sorted(extra))}, but {firsts[kind][0]} does not, so that is left "
                 "alone. Check that the first member is complete."
             )
             break
 
-    files, totals, relatives = [], dict.fromkeys(parts, 0), below_common_folder(paths)
-    for path, relative, part, count, record in zip(paths, relatives, parts, counts, records, strict=True):
-        files.append(MemberFile(path, relative, range(totals[part], totals[part] + count), part, record))
-        totals[part] += count
+    files, totals = [], dict.fromkeys(kinds, 0)
+    relatives = dict(zip(paths, below_common_folder(paths), strict=True))
+    parts = [path for tiles in firsts.values() for path in tiles]
+    tiled = next((tiles for tiles in sets if len(tiles) > 1), [])
+    for tiles, kind in zip(sets, kinds, strict=True):
+        require_same_tiles(tiles, tiled if len(tiles) > 1 else firsts[kind])
+        require_same_tiles(tiles, firsts[kind])
+        own = range(totals[kind], totals[kind] + counts[tiles[0]])
+        for path, first in zip(tiles, firsts[kind], strict=True):
+            if subdomains[path] != subdomains[first]:
+                raise InputError(
+                    f"{path} and {first} are different subdomains, so they cannot be two members. Join "
+                    "each member's subdomains with the model's own tool."
+                )
+            if counts[path] != len(own) or not records[path].same_date(records[tiles[0]]):
+                raise InputError(
+                    f"{path} and {tiles[0]} are tiles of one field, but differ in their date or number of "
+                    "members. Give the tiles that were written together."
+                )
+            files.append(MemberFile(path, relatives[path], own, parts.index(first), records[path]))
+        totals[kind] = own.stop
     if len(set(totals.values())) > 1:
-        names = [f"{totals[part]} like {paths[parts.index(part)]}" for part in totals]
+        numbers = [f"{total} like {firsts[kind][0]}" for kind, total in totals.items()]
         raise InputError(
-            f"The files hold different variables, for different numbers of members: {', '.join(names)}. "
+            f"The files hold different variables, for different numbers of members: {', '.join(numbers)}. "
             "Every member needs the same variables. Add what is lacking, or leave that member out."
         )
-    if totals[0] < 2:
+    if totals[0] < 2 and not lone:
         raise InputError(
-            f"The ensemble has one member, {paths[0]}, and needs at least 2. Give a file or a folder for "
+            f"The ensemble has one member, {paths[0]}{' with its other tiles' * bool(tiled)}, and needs at "
+            "least 2. Give a file or a folder for "
             "each member, or name the dimension that counts them with --member-dim."
         )
     files.sort(key=lambda file: (file.part, file.members.start))
     members = MemberFiles(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
     _compare_dates(members, when, warn)
     _warn_of_strays(members, warn)
+    _warn_of_twins(members, warn)
     return members
 
 
@@ -129,7 +194,9 @@ def _usual_member_dim(dataset: Dataset) -> str | None:
     )
     for name in () if largest is None else largest.dimensions:
         dimension = dataset.dimensions[name]
-        standard = text_attribute(dataset[name], "standard_name") if name in dataset.variables else ""
+        standard = (
+            text_attribute(dataset.variables[name], "standard_name") if name in dataset.variables else ""
+        )
         if len(dimension) > 1 and (cf.is_member_name(name) or standard == "realization"):
             return str(name)
     return None
@@ -152,21 +219,14 @@ def _count(dataset: Dataset, path: Path, member_dim: str | None) -> int:
 
 def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:
     """Return the names of the fields, as far as a glance tells them from coordinates."""
-    bounds = {text_attribute(variable, "bounds") for variable in dataset.variables.values()}
-    return frozenset(
-        name
-        for name, variable in dataset.variables.items()
-        if name not in dataset.dimensions
-        and name not in bounds
-        and (member_dim is None or member_dim in variable.dimensions)
-        and any(n > 1 and not cf.is_time_name(d) for d, n in lengths_of(variable).items())
-        and not (cf.horizontal_role(variable) or cf.is_time(variable) or cf.is_mask(variable))
-        and variable.dtype not in (str, "S1")
-    )
+    held = [dataset] if groups.state_is_in_root(dataset) else groups.walk(dataset)
+    return frozenset(groups.path_of(own) for group in held for own in groups.fields_of(group, member_dim))
 
 
-def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim: str | None) -> list[int]:
-    """Number the kinds of file. A member has one file of each kind."""
+def _parts(
+    paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim: str | None, lone: bool
+) -> list[int]:
+    """Number the kinds of file. A member has one file of each kind, or one set of tiles."""
     folders: dict[Path, list[str]] = {}
     for path in paths:
         folders.setdefault(path.parent, []).append(path.name)
@@ -179,7 +239,8 @@ def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim
         if len(own) < len(names) and numbered[0] and not any(numbered[1:]):
             raise InputError(
                 f"The member in {paths[0].parent} has several files with the same variables, among "
-                f"{', '.join(names[:5])}. Name one date's file with a pattern. Join tiles into one file."
+                f"{', '.join(names[:5])}. Name one date's file with a pattern. Tiles are told by "
+                "tile1, tile2 and so on in their names."
             )
 
     kinds: list[frozenset[str]] = []
@@ -188,7 +249,7 @@ def _parts(paths: Sequence[Path], contents: Sequence[frozenset[str]], member_dim
         alike = [2 * len(kind & fields) > min(len(kind), len(fields)) or kind == fields for kind in kinds]
         parts.append(alike.index(True) if any(alike) else len(kinds))
         kinds += [] if any(alike) else [fields]
-    if member_dim is None and len(kinds) > 1:
+    if member_dim is None and len(kinds) > 1 and not (lone and len(kinds) == len(paths)):
         _check_pairing(
             [[p for p, part in zip(paths, parts, strict=True) if part == k] for k in range(len(kinds))]
         )
@@ -229,6 +290,21 @@ def _warn_of_strays(members: MemberFiles, warn: Callable[[str], None]) -> None:
             f"{strays[0]} is taken as one of the {len(members)} members, though its name suggests that it "
             "is none. If so, leave it out with a narrower pattern."
         )
+
+
+def _warn_of_twins(members: MemberFiles, warn: Callable[[str], None]) -> None:
+    """Members may share a file of fixed fields, but not all of their files."""
+    identities: dict[int, list[object]] = {}
+    for file in members.files:
+        identities.setdefault(file.members.start, []).append(_identity(file.path))
+    seen: dict[tuple[object, ...], int] = {}
+    for member, own in identities.items():
+        if (first := seen.setdefault(tuple(own), member)) != member:
+            warn(
+                f"The members {members.labels[first]} and {members.labels[member]} are links to the same "
+                "file, so that state counts twice. Check the links."
+            )
+            return
 
 
 def _compare_dates(members: MemberFiles, when: str | None, warn: Callable[[str], None]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble import comparison, statistics
+from parsmenkf.formats.ensemble import comparison, groups, statistics
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import cf
@@ -43,8 +43,9 @@ class Plane:
 
 def analysed_names(folder: Path) -> list[str]:
     with netcdf.open_dataset(folder / statistics.NAME) as dataset:
-        stems = [name.removesuffix("_increment") for name in dataset.variables if name.endswith("_increment")]
-        return [stem for stem in stems if f"{stem}_mean" in dataset.variables]
+        names = [groups.path_of(v) for group in groups.walk(dataset) for v in group.variables.values()]
+        stems = [name.removesuffix("_increment") for name in names if name.endswith("_increment")]
+        return [stem for stem in stems if f"{stem}_mean" in names]
 
 
 def read_planes(folder: Path, names: Sequence[str]) -> Iterator[Plane]:
@@ -52,7 +53,7 @@ def read_planes(folder: Path, names: Sequence[str]) -> Iterator[Plane]:
     with netcdf.open_dataset(path) as dataset:
         _check_format(path, dataset, statistics.FORMAT)
         for name in names:
-            if f"{name}_mean" not in dataset.variables:
+            if groups.find(dataset, f"{name}_mean") is None:
                 raise InputError(f"{path} lacks {name}_mean, so it is not this job's. Run the job again.")
             yield _plane(dataset, name, {})
 
@@ -62,7 +63,9 @@ def read_compared(folder: Path) -> Plane:
     path = folder / comparison.NAME
     with netcdf.open_dataset(path) as compared, netcdf.open_dataset(folder / statistics.NAME) as dataset:
         _check_format(path, compared, comparison.FORMAT)
-        more = {name.rpartition("_")[2]: variable for name, variable in compared.variables.items()}
+        more = {
+            name.rpartition("_")[2]: variable for name, variable in groups.flat(compared).variables.items()
+        }
         return _plane(dataset, str(netcdf.attributes(compared)["variable"]), more)
 
 
@@ -73,7 +76,7 @@ def _check_format(path: Path, dataset: Dataset, known: int) -> None:
 
 def _plane(dataset: Dataset, name: str, more: Mapping[str, Variable]) -> Plane:
     variables = {kind: dataset[f"{name}_{kind}"] for kind in ("mean", "increment", "spread")} | dict(more)
-    renamed = dataset.variables.get(f"{name}_prior_spread_")  # beside a variable called NAME_prior
+    renamed = groups.find(dataset, f"{name}_prior_spread_")  # beside a variable called NAME_prior
     variables["prior_spread"] = dataset[f"{name}_prior_spread"] if renamed is None else renamed
     first = variables["mean"]
     lengths = dict(zip(first.dimensions, first.shape, strict=True))

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
+from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.netcdf import (
     Dataset,
     Variable,
@@ -58,6 +59,27 @@ def parse_date(text: str, calendar: str) -> float:
 
 def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
     """Take the record at `when`, or else the latest. A lone record is taken whatever its date."""
+    if not dataset.groups:
+        return _record(dataset, path, member_dim, when)
+    merged = groups.flat(dataset)
+    if groups.state_is_in_root(dataset):  # the groups then have no say in the date
+        record = _record(dataset, path, member_dim, when)
+        nested = dict.fromkeys(_record(merged, path, member_dim, None).index, -1)
+        with suppress(InputError):
+            nested = _record(merged, path, member_dim, when).index
+        return replace(record, index=nested | record.index)
+    record = _record(merged, path, member_dim, when)
+    for group in groups.walk(dataset):
+        for dim in record.index.keys() & group.dimensions.keys():
+            if len(group.dimensions[dim]) != len(merged.dimensions[dim]):
+                raise InputError(
+                    f"{path}: the groups have different numbers of records along {dim}, so none can be "
+                    "chosen for all. Give those dimensions different names."
+                )
+    return record
+
+
+def _record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
     dims = [name for name in dataset.dimensions if name != member_dim and _is_record_dim(dataset, name)]
     # The fields' own time comes first, and the start of their forecast last.
     dims.sort(key=lambda name: (name in forecast_starts(dataset), -_values_along(dataset, name)))

@@ -13,10 +13,11 @@ from parsmenkf.errors import RunError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble import groups, halos
 from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View
-from parsmenkf.formats.netcdf import Dataset, Variable
+from parsmenkf.formats.netcdf import Variable
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import OPEN, Array, Limits, Rows
 from parsmenkf.parallel.blocks import Blocks
@@ -92,16 +93,20 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
     with writing(f"The analysis of {file.path}", folder):
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as temporary:
-            shutil.copyfile(file.path, temporary)
+            try:
+                shutil.copyfile(file.path, temporary)
+            finally:
+                analysis.members.require_unchanged(file)
             dataset = netcdf.open_raw(temporary, "r+")
             try:
                 for field in analysis.fields:
-                    if field.part == file.part:
+                    if file.part in field.storage.parts:
                         view = View(dataset, file, analysis.members, analysis.layout, field)
                         if _make_room(view, analysis, fetch):
                             repacked.add(field.name)
                         if _write_field(view, analysis, fetch) or field.name in repacked:
-                            _drop_checksums(view.variable, dataset)
+                            _drop_checksums(view.variable)
+                            _update_halos(view, analysis)
             except BaseException:
                 with suppress(RuntimeError, OSError):
                     dataset.close()
@@ -124,6 +129,14 @@ def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:
             view.write(piece, np.where(new, encoded, raw))
             changed = True
     return changed
+
+
+def _update_halos(view: View, analysis: Changes) -> None:
+    if view.window.cuts:
+        with netcdf.open_dataset(view.file.path) as dataset:
+            prior = View(dataset, view.file, analysis.members, analysis.layout, view.field)
+            halos.follow(prior, view, analysis.bounds.get(view.field.name, OPEN))
+        analysis.members.require_unchanged(view.file)
 
 
 def _refuse_overflow(view: View, values: Array) -> None:
@@ -169,9 +182,9 @@ def _including(extent: Limits, values: Array) -> Limits:
     return float(low), float(high)
 
 
-def _drop_checksums(variable: Variable, dataset: Dataset) -> None:
+def _drop_checksums(variable: Variable) -> None:
     """A model that checks one would refuse to restart from the analysis."""
-    for holder in (variable, dataset):
+    for holder in (variable, *groups.lineage(variable.group())):
         for name in holder.ncattrs():
             if cf.says(r"(data_|file_)?(check_?sum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", name):
                 holder.delncattr(name)

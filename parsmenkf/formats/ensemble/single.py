@@ -15,6 +15,7 @@ from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text, forecast_starts
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.ensemble.windows import stored_variable
 from parsmenkf.kernels.arrays import Array, Mask
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
@@ -38,6 +39,10 @@ def record_at(path: Path, seconds: float, calendar: str) -> Record:
         if record.several and record.seconds is not None:
             return choose_record(dataset, path, None, date_text(seconds, calendar))
         return record
+
+
+def holds(dataset: netcdf.Dataset, field: Field) -> bool:
+    return stored_variable(dataset, field.storage, field.name) is not None
 
 
 def read_field(restart: Restart, field: Field) -> Array:
@@ -88,8 +93,8 @@ class Inspector:
         for file in made:
             with netcdf.open_dataset(file.path) as dataset:
                 for field in self.fields:
-                    if field.part == file.part and (
-                        field.name in self._analysed or field.name in dataset.variables
+                    if file.part in field.storage.parts and (
+                        field.name in self._analysed or holds(dataset, field)
                     ):
                         view = View(dataset, file, _alone(given), StateLayout([field]), field)
                         if fault := self._field_fault(view, given):

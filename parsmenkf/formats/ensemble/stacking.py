@@ -7,6 +7,7 @@ from typing import Any
 
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.packing import Packing
 
@@ -38,7 +39,7 @@ def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path)
     A variable that the members pack differently is stored unpacked.
     """
     with netcdf.open_dataset(original) as dataset:
-        length = None if dataset.dimensions[member_dim].isunlimited() else len(sources)
+        length = None if groups.flat(dataset).dimensions[member_dim].isunlimited() else len(sources)
         axes = {
             name: v.dimensions.index(member_dim) for name, v in _walk(dataset) if member_dim in v.dimensions
         }
@@ -52,7 +53,7 @@ def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path)
     def define(group: Dataset, into: Dataset) -> None:
         _copy_header(group, into, without=member_dim)
         for variable in group.variables.values():
-            name, dims = _full_name(variable), list(variable.dimensions)
+            name, dims = groups.path_of(variable), list(variable.dimensions)
             if name in axes:
                 dims.insert(axes[name], member_dim)
                 _define(into, variable, dims, unpacked=len(packings[name]) > 1)
@@ -82,15 +83,8 @@ def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path)
                         )
 
 
-def _full_name(variable: Variable) -> str:
-    return f"{variable.group().path}/{variable.name}"
-
-
-def _walk(group: Dataset) -> Iterator[tuple[str, Variable]]:
-    for variable in group.variables.values():
-        yield _full_name(variable), variable
-    for child in group.groups.values():
-        yield from _walk(child)
+def _walk(dataset: Dataset) -> Iterator[tuple[str, Variable]]:
+    return ((groups.path_of(v), v) for group in groups.walk(dataset) for v in group.variables.values())
 
 
 def _copy_header(group: Dataset, into: Dataset, without: str) -> None:

@@ -1,4 +1,4 @@
-"""One field in one file, seen as members and state rows."""
+"""One field, or one tile of it, in one file, seen as members and state rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,10 +11,12 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.boxes import Box, boxes_of
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
+from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Rows
 from parsmenkf.state import units
 from parsmenkf.state.fields import Field, StateLayout
+from parsmenkf.state.storage import TILE
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,16 @@ class Piece:
     rows: Rows
 
 
+def tile_of(file: MemberFile, field: Field) -> dict[str, slice]:
+    """Return the box of a field that a file holds, which is empty unless it is one of several tiles."""
+    number = field.storage.parts.index(file.part)
+    return {TILE: slice(number, number + 1)} if len(field.storage.parts) > 1 else {}
+
+
+def chosen_in(file: MemberFile, ensemble: MemberFiles) -> dict[str, int]:
+    return file.record.index | ({ensemble.member_dim: 0} if ensemble.member_dim else {})
+
+
 class View:
     """Dimensions are matched by name, so a member may store them in its own order."""
 
@@ -33,20 +45,20 @@ class View:
         self, dataset: Dataset, file: MemberFile, ensemble: MemberFiles, layout: StateLayout, field: Field
     ) -> None:
         first = ensemble.firsts[file.part].path
-        if field.name not in dataset.variables:
+        if (variable := stored_variable(dataset, field.storage, field.name)) is None:
             raise InputError(
                 f"{file.path} has no variable {field.name}, but {first} has. Every member needs the same "
                 "variables. Leave this file out, or choose the variables with --variables."
             )
-        self.variable, self.file, self.field, self._layout = dataset[field.name], file, field, layout
-        self._member_dim = ensemble.member_dim
-        self._dims = dims = self.variable.dimensions
-        lengths = netcdf.lengths_of(self.variable)
-        own = {
-            dim: n
-            for dim, n in lengths.items()
-            if n != 1 and dim != self._member_dim and dim not in file.record.index
-        }
+        self.variable, self.file, self.field, self._layout = variable, file, field, layout
+        self._member_dim, self._tile = (
+            ensemble.member_dim,
+            tile_of(file, field) if TILE in field.lengths else {},
+        )
+        self.window = Window(variable, field.storage, chosen_in(file, ensemble))
+        self._dims = dims = self.window.dims
+        lengths = dict.fromkeys(self._tile, len(field.storage.parts)) | self.window.lengths
+        own = {dim: n for dim, n in lengths.items() if n != 1}
         if own != field.row_lengths or (self._member_dim and self._member_dim not in dims):
             raise InputError(
                 f"{file.path}: {field.name} has the dimensions {lengths}, but in {first} it has "
@@ -63,19 +75,23 @@ class View:
                 f"{file.path}: {field.name} is in {unit!r}, but in {first} it is in {field.units!r}. "
                 "Convert the members to one unit."
             )
-        leading = [dims.index(dim) for dim in (self._member_dim, *field.row_lengths) if dim]
+        leading = [dims.index(dim) for dim in (self._member_dim, *field.row_lengths) if dim in dims]
         self._order = [*leading, *(axis for axis in range(len(dims)) if axis not in leading)]
         self.packing = netcdf.packing_of(self.variable)
 
+    def region(self, members: range) -> Box:
+        """Return the field's part of the stored variable, for some of this file's members."""
+        own = slice(members.start - self.file.members.start, members.stop - self.file.members.start)
+        parts = zip(self._dims, self.window.region, strict=True)
+        return tuple(own if dim == self._member_dim else part for dim, part in parts)
+
     def pieces(self, members: range) -> Iterator[Piece]:
-        """Cover the field for some of this file's members."""
-        start, index = self.file.members.start, self.file.record.index
-        region = {dim: slice(0, n) for dim, n in zip(self._dims, netcdf.shape_of(self.variable), strict=True)}
-        region |= {dim: slice(index[dim], index[dim] + 1) for dim in self._dims if dim in index}
-        if self._member_dim:
-            region[self._member_dim] = slice(members.start - start, members.stop - start)
-        for box in boxes_of(self.variable, tuple(region.values())):
-            parts = dict(zip(self._dims, box, strict=True))
+        start = self.file.members.start
+        for box in boxes_of(self.variable, self.region(members)):
+            parts = self._tile | {
+                dim: slice(part.start - whole.start, part.stop - whole.start)
+                for dim, part, whole in zip(self._dims, box, self.window.region, strict=True)
+            }
             own = parts[self._member_dim] if self._member_dim else slice(0, 1)
             rows = self._layout.rows_in(self.field.name, parts)
             yield Piece(box, slice(start + own.start, start + own.stop), self.field.name, parts, rows)

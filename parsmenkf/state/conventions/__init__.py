@@ -6,7 +6,7 @@ The TOML files in this folder describe the models that are recognised. No Python
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
@@ -17,10 +17,11 @@ from parsmenkf.settings import values
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.formulas import Formula
 from parsmenkf.state.header import Header
+from parsmenkf.state.storage import Cut, dimension_names, parse_cut
 
 LEVEL_UNITS = {"depth": "m", "altitude": "m", "height": "m", "pressure": "Pa"}
 POSITIONS, MASKS = ("lon", "lat", "x", "y", "level"), ("mask", "land")
-KEYS = ("coordinates", "period", "derived", "attributes", "fixed", "same_dimensions")
+KEYS = ("coordinates", "period", "derived", "attributes", "fixed", "same_dimensions", "dimensions", "select")
 CELLS = ("cells", "vertex_lon", "vertex_lat", "vertex_x", "vertex_y")
 FALLBACK = "cf"  # for files that show no model's signs
 _ROLES = (*POSITIONS, *MASKS, *CELLS, *LEVEL_UNITS)
@@ -78,6 +79,8 @@ class Conventions:
     same_dimensions: tuple[tuple[str, ...], ...] = ()
     name: str = ""  # of the model, and empty for a job's own
     recognise: tuple[Sign, ...] = ()
+    dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # new names, by variable
+    select: Mapping[str, Cut] = field(default_factory=dict)  # by dimension
     place: str = field(default="[ensemble]", compare=False)  # begins a message
     included: tuple["Conventions", ...] = ()  # those that it extends, and theirs. Its own word comes first.
 
@@ -92,6 +95,7 @@ class Conventions:
         found["derived"] = {
             n: [[d.formula, d.units, *d.like] for d in ways] for n, ways in self.derived.items()
         }
+        found["select"] = {dim: asdict(cut) for dim, cut in self.select.items()}
         return {key: value for key, value in found.items() if value or key in ("coordinates", "period")}
 
 
@@ -111,6 +115,10 @@ def parse_conventions(keys: Mapping[str, Any], place: str, **model: Any) -> Conv
         {name: _texts(table, at, str) for name, table, at in entries("attributes")},
         values.parsed(values.texts, keys["fixed"], f"{place} fixed") if "fixed" in keys else (),
         tuple(values.parsed(values.texts, names, f"{place} same_dimensions") for names in same),
+        dimensions={
+            name: values.parsed(dimension_names, dims, at) for name, dims, at in entries("dimensions")
+        },
+        select={dim: parse_cut(given, at) for dim, given, at in entries("select")},
         place=place,
         **model,
     )
