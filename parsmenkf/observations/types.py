@@ -20,6 +20,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import Field
+from parsmenkf.state.header import short_name
 
 Warn = Callable[[str], None]
 
@@ -184,6 +185,7 @@ def load_operator(source: Declared) -> Callable[..., object]:
 
 
 def _quantity(name: str, place: str, description: StateDescription) -> Field:
+    name = short_name(name, description.variables)
     if name in description.undefined:
         raise InputError(
             f"{place} observes {name}, which these files do not give. {description.undefined[name]}"

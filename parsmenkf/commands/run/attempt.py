@@ -95,6 +95,6 @@ class Attempt:
         with writing(self.folder, self.folder):
             for name in (worker.GIVEN, worker.RETURNED):
                 (self.folder / name).unlink()
-            for file in made:
-                single.set_clock(file, self._plan.time(self._cycle))
+            for file, given_file in zip(made, self._given, strict=True):
+                single.set_clock(file, self._plan.time(self._cycle), given_file.path)
         return tuple(replace(file, record=self._plan.dated(file.record, self._cycle)) for file in made)

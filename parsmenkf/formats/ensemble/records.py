@@ -22,10 +22,12 @@ from parsmenkf.formats.netcdf import (
 )
 from parsmenkf.formats.observations import calendars, dates
 from parsmenkf.formats.observations.numbers import BadCell
+from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import cf
 
 EPOCH = "seconds since 1970-01-01"
-_SAME_MOMENT = 0.5  # seconds
+SAME_MOMENT = 0.5  # seconds
+_DAY_AS_DIGITS = r"day as %Y%m%d\.%f"  # as ICON and CDO write it
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,27 @@ def parse_date(text: str, calendar: str) -> float:
         if math.isfinite(seconds := float(dates.parse_dates([text.strip()], calendar)[0])):
             return seconds
     raise InputError(f"{text!r} is not a date in the {calendar} calendar. Write it as 2024-01-31T06:00.")
+
+
+def counted_dates(numbers: Array, units: str, calendar: str) -> Array:
+    """Return the seconds since 1970 of a time variable's numbers."""
+    if not cf.says(_DAY_AS_DIGITS, units):
+        return dates.read_counts(numbers, units, calendar, calendar, "")
+    digits = [f"{int(n):08}" if 0 < n < 1e8 else "" for n in numbers]
+    days = [parse_date(f"{d[:4]}-{d[4:6]}-{d[6:]}", calendar) if d else np.nan for d in digits]
+    return np.asarray(days + np.round(numbers % 1 * 86400))
+
+
+def count_of(seconds: float, units: str, calendar: str) -> float:
+    """Undo `counted_dates`."""
+    if cf.says(_DAY_AS_DIGITS, units):
+        return (
+            int(date_text(seconds - seconds % 86400, calendar)[:10].replace("-", ""))
+            + seconds % 86400 / 86400
+        )
+    origin = counted_dates(np.zeros(1), units, calendar)[0]
+    unit = counted_dates(np.array([1000.0]), f"{units.split()[0]} since 1970-01-01", calendar)[0] / 1000
+    return float((seconds - origin) / unit)
 
 
 def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
@@ -158,7 +181,7 @@ def _dates(clock: Variable) -> tuple[Any, str]:
         numbers, units = read_values(clock).ravel(), text_attribute(clock, "units")
         numbers[np.isinf(numbers)] = np.nan
         with suppress(InputError):
-            return dates.read_counts(numbers, units, calendar, calendar, ""), calendar
+            return counted_dates(numbers, units, calendar), calendar
     return None, "standard"
 
 
@@ -201,6 +224,6 @@ def _resolution(clock: Variable, seconds: Any) -> float:
     """Return how far the rounding of stored times, which in float32 can be minutes, may have moved a date."""
     numbers = read_values(clock) if clock.dtype == np.float32 else np.zeros(1)
     if np.nanmax(numbers) == np.nanmin(numbers):
-        return _SAME_MOMENT
+        return SAME_MOMENT
     unit = (np.nanmax(seconds) - np.nanmin(seconds)) / (np.nanmax(numbers) - np.nanmin(numbers))
-    return _SAME_MOMENT + float(np.spacing(np.float32(np.nanmax(np.abs(numbers)))) * unit / 2)
+    return SAME_MOMENT + float(np.spacing(np.float32(np.nanmax(np.abs(numbers)))) * unit / 2)

@@ -3,7 +3,6 @@
 import math
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import groups, halos
 from parsmenkf.formats.ensemble.boxes import boxes_of
+from parsmenkf.formats.ensemble.editing import editing
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.netcdf import Variable
@@ -97,8 +97,7 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
                 shutil.copyfile(file.path, temporary)
             finally:
                 analysis.members.require_unchanged(file)
-            dataset = netcdf.open_raw(temporary, "r+")
-            try:
+            with editing(temporary, file.path) as dataset:
                 for field in analysis.fields:
                     if file.part in field.storage.parts:
                         view = View(dataset, file, analysis.members, analysis.layout, field)
@@ -107,11 +106,7 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
                         if _write_field(view, analysis, fetch) or field.name in repacked:
                             _drop_checksums(view.variable)
                             _update_halos(view, analysis)
-            except BaseException:
-                with suppress(RuntimeError, OSError):
-                    dataset.close()
-                raise
-            dataset.close()
+            analysis.members.require_unchanged(file)
     return repacked
 
 
@@ -136,7 +131,6 @@ def _update_halos(view: View, analysis: Changes) -> None:
         with netcdf.open_dataset(view.file.path) as dataset:
             prior = View(dataset, view.file, analysis.members, analysis.layout, view.field)
             halos.follow(prior, view, analysis.bounds.get(view.field.name, OPEN))
-        analysis.members.require_unchanged(view.file)
 
 
 def _refuse_overflow(view: View, values: Array) -> None:

@@ -5,14 +5,23 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import cftime
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble import groups
+from parsmenkf.formats.ensemble.editing import editing
 from parsmenkf.formats.ensemble.loading import read_rows
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
-from parsmenkf.formats.ensemble.records import EPOCH, Record, choose_record, date_text, forecast_starts
+from parsmenkf.formats.ensemble.records import (
+    SAME_MOMENT,
+    Record,
+    choose_record,
+    count_of,
+    counted_dates,
+    date_text,
+    forecast_starts,
+)
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.views import View
 from parsmenkf.formats.ensemble.windows import stored_variable
@@ -63,23 +72,32 @@ def write_fields(
     return tuple(replace(file, path=folder / name) for file, name in zip(restart, names, strict=True))
 
 
-def set_clock(file: MemberFile, seconds: float) -> None:
-    """Give the record a new date, as a model would. Reference times and dates in text stay."""
+def set_clock(file: MemberFile, seconds: float, original: Path | None = None) -> None:
+    """Date the record of a copy of `original` anew, as a model would. Reference times and texts stay."""
     index, calendar = {dim: at for dim, at in file.record.index.items() if at >= 0}, file.record.calendar
-    with netcdf.open_raw(file.path, "r+") as dataset:
-        starts = forecast_starts(dataset)
-        for name, clock in dataset.variables.items():
-            tells_time = (cf.is_time_name(name) or name in index) and name not in starts
-            if tells_time and set(clock.dimensions) <= index.keys():
-                with suppress(ValueError):  # its units are no date's
-                    units = netcdf.text_attribute(clock, "units")
-                    number = cftime.date2num(cftime.num2date(seconds, EPOCH, calendar), units, calendar)
-                    if clock.dtype.kind != "f" and not (
-                        number % 1 == 0 and number < np.iinfo(clock.dtype).max
-                    ):
-                        clock.units, number = f"seconds since {date_text(seconds, calendar)}", 0
-                    clock.set_auto_scale(True)
-                    clock[tuple(index[dim] for dim in clock.dimensions) or ...] = number
+    with editing(file.path, original or file.path) as dataset:
+        for group in [dataset] if groups.state_is_in_root(dataset) else groups.walk(dataset):
+            starts = forecast_starts(group)
+            for name, clock in group.variables.items():
+                tells_time = (cf.is_time_name(name) or name in index) and name not in starts
+                if tells_time and set(clock.dimensions) <= index.keys() and netcdf.is_numeric(clock):
+                    with suppress(InputError):  # its units are no date's
+                        _set_time(clock, tuple(index[dim] for dim in clock.dimensions), seconds, calendar)
+
+
+def _set_time(clock: netcdf.Variable, index: tuple[int, ...], seconds: float, calendar: str) -> None:
+    """A type that is too coarse for the date gets a new origin."""
+    units, packing = netcdf.text_attribute(clock, "units"), netcdf.packing_of(clock)
+    raw = packing.encode(np.array([count_of(seconds, units, calendar)]))
+    if not abs(counted_dates(packing.decode(raw), units, calendar)[0] - seconds) <= SAME_MOMENT:
+        unit = units.split()[0] if packing.stored.kind == "f" and " since " in units else "seconds"
+        new, old = f"{unit} since {date_text(seconds, calendar)}", netcdf.read_values(clock)
+        moved = [count_of(moment, new, calendar) for moment in counted_dates(old.ravel(), units, calendar)]
+        codes = packing.encode(np.nan_to_num(moved)).reshape(old.shape)
+        clock[...] = np.where(np.isnan(old), netcdf.read_raw(clock), codes)
+        clock.setncatts({"units": new})
+        raw = packing.encode(np.zeros(1))
+    clock[index or ...] = raw[0]
 
 
 class Inspector:

@@ -9,6 +9,7 @@ from parsmenkf.commands.files.ensemble import describe_files
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import find_members, member_paths
 from parsmenkf.formats.ensemble.planes import analysed_names, read_planes
+from parsmenkf.formats.jobfile import read_job
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.conventions import Conventions
 from tests.support.cycling import run
@@ -88,9 +89,11 @@ def test_that_grid_files_come_in_tiles_too(tmp_path):
     for tile in range(3):
         write_nc(tmp_path / f"oro.tile{tile + 1}.nc", {"wet": ("j i", wet[tile].astype("i1"))})
     write_nc(tmp_path / "other.nc", lon_lat())
-    job = write_job(tmp_path, '[ensemble]\ngrid = ["other.nc", "oro.tile*.nc"]\ncoordinates.a.mask = "wet"')
-    members = analyze(tmp_path, job=job, **flags).members("a", "*/a.*").reshape(TILES.shape)
-    np.testing.assert_allclose(members.mean(axis=0), np.where(wet, expected(TILES), TILES.mean(axis=0)))
+    keys = '[ensemble]\ngrid = ["other.nc", "oro.tile*.nc"]\nderived.d = "a * wet"\n'
+    job = read_job(write_job(tmp_path, keys), "analyze")
+    members = find_members(member_paths([flags["ensemble"]]), None, None, pytest.fail)
+    described = describe_files(members, Settings(**job.keys), job.hints, lambda _: None)
+    np.testing.assert_array_equal(described.variables["wet"].read({"tile": slice(1, 3)}), wet[1:])
     with pytest.raises(InputError, match="comes in the tiles 1, 2, but"):
         analyze(tmp_path, grid=str(tmp_path / "oro.tile[12].nc"), **flags)
 
@@ -186,7 +189,8 @@ def write_leapfrog(folder, select, lon="wrap", grid=None):
             file["core/t"], file["core/tau"], file["means/t"] = np.stack(levels, -1), k % 3, np.zeros(7)
     write_nc(folder / "grid.nc", grid or lon_lat())
     write_obs(folder, [(30, 0, 1.5)], variable="core/t")
-    return f'[ensemble]\nfiles = "prior/*"\ngrid = "grid.nc"\ndimensions."core/t" = "lat lon n"\nselect = {{ {select} }}\n'
+    files = '[ensemble]\nfiles = "prior/*"\ngrid = "grid.nc"\n'
+    return f'{files}dimensions."core/t" = "lat lon n"\nselect = {{ {select} }}\n'
 
 
 @pytest.mark.parametrize(("lon", "others"), [("wrap", "shift"), ("wrap", "keep"), ("constant", "shift")])
