@@ -69,7 +69,7 @@ def describe_files(
 
     headers, grid = read(Storage())
     model = _model(settings.conventions, [*headers, *filter(None, [grid])])
-    stated = [job, *filter(None, [model])]
+    stated = [job, model, *model.included] if model else [job]
     if any(own.dimensions or own.select for own in stated):
         dimensions, select = (
             _first_said([getattr(c, key) for c in stated]) for key in ("dimensions", "select")
