@@ -17,13 +17,16 @@ COMMANDS = {
     "twin": "Run a twin experiment with a built-in model.",
     "analyze": "Analyse an ensemble in NetCDF files once.",
     "run": "Cycle forecasts and analyses with your own model.",
+    "inspect": "Show how an ensemble's files are understood, and what can be observed.",
     "observations": "Print observations as they were understood, as CSV.",
     "example": "Write a small job to start from.",
     "report": "Draw a finished or running job's figures, and put them on one page.",
     "scaling": "Time an analysis or a twin on several numbers of ranks.",
     "doctor": "Name the MPI, BLAS and threads in use, and test them across the ranks.",
 }
-_SETTINGS: dict[str, type] = {"twin": Settings, "analyze": Settings, "run": Settings, "scaling": Study}
+_SETTINGS: dict[str, type] = dict.fromkeys(("twin", "analyze", "run", "inspect"), Settings) | {
+    "scaling": Study
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +82,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands["observations"].add_argument("files", nargs="*", metavar="FILE", help="Quoted globs work.")
     commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
     commands["report"].add_argument("folder", type=Path, metavar="DIR", help="The job's output folder.")
-    for name in ("analyze", "observations"):
+    commands["inspect"].add_argument("--json", action="store_true", help="Print all findings, for programs.")
+    for name in ("analyze", "inspect", "observations"):
         commands[name].add_argument("--job", type=Path, metavar="JOB.toml", help="Read this job file too.")
     for name, command in commands.items():
         for key, option in command_options(name).items():

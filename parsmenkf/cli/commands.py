@@ -43,6 +43,10 @@ def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -
         from parsmenkf.commands.observations import print_observations
 
         print_observations(arguments.files, arguments.job, sys.stdout, listener)
+    elif arguments.command == "inspect":
+        from parsmenkf.commands.inspect.command import run_inspect
+
+        run_inspect(arguments.job, flags, arguments.json, listener)
     elif arguments.command == "example":
         from parsmenkf.commands.example import write_example
 

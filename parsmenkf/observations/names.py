@@ -1,9 +1,9 @@
 """Which state variable an observation's type means."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-from parsmenkf.observations.set import ObservationSet
+from parsmenkf.state.description import StateDescription
 from parsmenkf.wording import plain
 
 ANY_VARIABLE = "RAW_STATE_VARIABLE"  # DART's type for models with one variable
@@ -34,6 +34,7 @@ _QUANTITIES = {
     "sea_ice_area_fraction": ("seaIceFraction", "aice siconc sic"),
     "leaf_area_index": ("", "lai"),
 }
+STANDARD_NAMES = tuple(names.split()[0] for names in _QUANTITIES)
 _AIR = r"(?:RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIREP|TAMDAR|PILOT|PROFILER|AIRS|SAT|FLIGHT_LEVEL)"
 _SEA = r"(?:ARGO|FLOAT|DRIFTER|MOORING|BOTTLE|CTD|XCTD|TCTD|STD|MBT|XBT|DBT|APB|GLIDER)"
 # A DART type is a platform and a quantity. A bare TEMPERATURE may be the air's or the sea's.
@@ -91,6 +92,24 @@ def state_variable(name: str, state: Mapping[str, str]) -> str:
     return name
 
 
-def map_to_state(table: ObservationSet, state: Mapping[str, str]) -> None:
-    """Rename the table's types to state variables. `state` gives each one's standard_name, or ''."""
-    table.variable = table.variable.renamed(lambda name: state_variable(name, state))
+def meanings(description: StateDescription) -> Callable[[str], str]:
+    """Return what gives, for an observed type, the stored or derived quantity that it means."""
+    fields = description.fields
+    stored = {
+        name: fields[name].attributes.get("standard_name", "") if name in fields else ""
+        for name in description.usual
+    }
+    # A quantity that is defined under a CF name comes before a variable that only may be that quantity.
+    defined = dict.fromkeys([*description.derived, *description.undefined], "")
+    standard = {name: name for name in defined if "_" in name}
+
+    def meant(name: str) -> str:
+        if name in fields:
+            return name
+        first = name if name in defined or name == ANY_VARIABLE else state_variable(name, standard)
+        second = state_variable(name, stored)
+        if second in fields and description.yields_to(first, fields[second]):
+            return second
+        return first if name in defined or first in description.derived or second == name else second
+
+    return meant

@@ -14,7 +14,7 @@ from parsmenkf.kernels.arrays import Indices
 from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels
-from parsmenkf.observations.names import ANY_VARIABLE, state_variable
+from parsmenkf.observations.names import meanings
 from parsmenkf.observations.set import OUTSIDE_GRID, Labels, ObservationSet
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
@@ -114,25 +114,7 @@ def _name(source: Declared, variable: str, variables: int) -> str:
 def _use_the_states_names(
     table: ObservationSet, description: StateDescription, sources: Sequence[Declared]
 ) -> None:
-    fields = description.fields
-    stored = {
-        name: fields[name].attributes.get("standard_name", "") if name in fields else ""
-        for name in description.usual
-    }
-    # A quantity that is defined under a CF name comes before a variable that only may be that quantity.
-    defined = dict.fromkeys([*description.derived, *description.undefined], "")
-    standard = {name: name for name in defined if "_" in name}
-
-    def meant(name: str) -> str:
-        if name in fields:
-            return name
-        first = name if name in defined or name == ANY_VARIABLE else state_variable(name, standard)
-        second = state_variable(name, stored)
-        if second in fields and description.yields_to(first, fields[second]):
-            return second
-        return first if name in defined or first in description.derived or second == name else second
-
-    renamed = table.variable.renamed(meant)
+    renamed = table.variable.renamed(meanings(description))
     theirs = np.array([bool(source.operator) for source in sources], bool)[table.source]
     if theirs.any():  # a user's operator knows its own names
         both = Labels.join([renamed, table.variable])

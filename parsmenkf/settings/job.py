@@ -11,7 +11,7 @@ from parsmenkf.settings.option import option, options_of
 
 _POSITIVE = values.number(above=0)
 _TWIN, _ANALYZE, _RUN = ("twin",), ("analyze",), ("run",)
-_FILES, _CYCLING = ("analyze", "run"), ("twin", "run")
+_FILES, _CYCLING, _INSPECT = ("analyze", "run"), ("twin", "run"), ("inspect",)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Settings(Method):
     initial_std: float | None = option(None, _POSITIVE, "STD", "Size of the initial error.", _TWIN)
 
     ensemble: tuple[str, ...] = option(
-        (), values.texts, "FILE...", "The members' NetCDF files. Quoted globs work.", _ANALYZE
+        (), values.texts, "FILE...", "The members' NetCDF files. Quoted globs work.", _ANALYZE + _INSPECT
     )
     obs: tuple[str, ...] = option(
         (), values.texts, "FILE...", "Observation files: tables, DART obs_seq or IODA.", _ANALYZE
@@ -59,10 +59,14 @@ class Settings(Method):
         values.text,
         "NAME",
         "The dimension that counts the members, where a file holds several.",
-        _FILES,
+        _FILES + _INSPECT,
     )
     time: str | None = option(
-        None, values.moment, "WHEN", "The date of the record to analyse. Default: the latest.", _ANALYZE
+        None,
+        values.moment,
+        "WHEN",
+        "The date of the record to analyse. Default: the latest.",
+        _ANALYZE + _INSPECT,
     )
     window: float | None = option(
         None,
@@ -82,17 +86,21 @@ class Settings(Method):
         values.names,
         "A,B",
         "What to analyse. Default: every gridded floating-point or packed field.",
-        _FILES,
+        _FILES + _INSPECT,
     )
     grid: str | tuple[str, ...] | None = option(
-        None, values.files, "FILE...", "Files that hold coordinates and masks. Quoted globs work.", _FILES
+        None,
+        values.files,
+        "FILE...",
+        "Files that hold coordinates and masks. Quoted globs work.",
+        _FILES + _INSPECT,
     )
     conventions: str | None = option(
         None,
         values.text,
         "NAME",
         "The kind of model: a name, a TOML file, or none. Default: recognised from the files.",
-        _FILES,
+        _FILES + _INSPECT,
     )
     bounds: Mapping[str, tuple[float | None, float | None]] | None = option(
         None,
