@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.space import Observed
 
 _START = {"square": 1.1, "variance": 0.25}
@@ -16,7 +17,9 @@ _DRIFT = 0.01**2  # the variance that lambda gains in a cycle
 _LIMITS = (1.0, 25.0)
 
 
-def adapt(observed: Observed, outlier: float | None, state: Mapping[str, float] | None) -> dict[str, float]:
+def adapt(
+    observed: Observed, outlier: float | Array | None, state: Mapping[str, float] | None
+) -> dict[str, float]:
     """Return the next state, whose "square" is lambda. `observed` is surveyed, uninflated. Collective."""
     state = state or _START
     square, variance = state["square"], state["variance"] + _DRIFT

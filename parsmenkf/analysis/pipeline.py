@@ -123,10 +123,11 @@ def _observe(
         return observed if method.algorithm.layouts else observed.by_row()
 
     observed, next_state = None, {}
+    outlier = method.outlier if observations.outlier is None else observations.outlier
     if isinstance(method.inflation, str):
         observed = observe(prior.local)
         observed.survey()
-        next_state = adapt(observed, method.outlier, state)
+        next_state = adapt(observed, outlier, state)
         inflation = float(np.sqrt(next_state["square"]))
     else:
         inflation = method.inflation
@@ -135,7 +136,7 @@ def _observe(
     else:
         members = prior.local[slice(0, prior.local.shape[0])]
         observed = observe(members + (inflation - 1) * (members - moments(prior)[0][:, None]))
-    return replace(observed, outlier=method.outlier), inflation, next_state
+    return replace(observed, outlier=outlier), inflation, next_state
 
 
 def _own_block(geometry: Geometry, rows: slice) -> Geometry:

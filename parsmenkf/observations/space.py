@@ -34,7 +34,7 @@ class Observed:
     perturbations: DistributedEnsemble | None
     streams: Streams
     inflation: float = 1.0
-    outlier: float | None = None
+    outlier: float | Array | None = None  # for all rows, or for each of a ByRow's
     mean: Array = field(init=False)
     innovation: Array = field(init=False)
     variance: Array = field(init=False)  # of the inflated predictions
@@ -71,6 +71,7 @@ class Observed:
             covariance = Diagonal(team.join(own.variances, rows))
         return replace(
             self,
+            outlier=team.join(self.outlier, rows) if isinstance(self.outlier, np.ndarray) else self.outlier,
             predicted=self.predicted.by_member(),
             values=team.join(self.values, rows),
             covariance=covariance,
@@ -207,5 +208,6 @@ class Observed:
         covariance = self.covariance.part(rows)
         if self.outlier is None:
             return covariance
-        rejected = self.innovation[rows] ** 2 > self.outlier**2 * (self.variance[rows] + covariance.variances)
+        limit = self.outlier[rows] if isinstance(self.outlier, np.ndarray) else self.outlier
+        rejected = self.innovation[rows] ** 2 > limit**2 * (self.variance[rows] + covariance.variances)
         return covariance.without(rejected) if rejected.any() else covariance

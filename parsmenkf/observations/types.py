@@ -4,9 +4,10 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
@@ -34,6 +35,16 @@ class Declared(Protocol):
     def name(self) -> str | None: ...
     @property
     def operator(self) -> str | None: ...
+    @property
+    def assimilate(self) -> bool: ...
+    @property
+    def outlier(self) -> float | None: ...
+
+
+def setting(sources: Sequence[Declared], key: str, source: NDArray[Any], default: Any = None) -> NDArray[Any]:
+    """Return a key's value for each index in `source`, and `default` where that table leaves it out."""
+    given = [getattr(own, key) for own in sources]
+    return np.array([default if value is None else value for value in given]).take(source, axis=0)
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,7 @@ class ObservationType:
     operator: ForwardOperator
     rows: Indices  # of the table
     sites: Sites
+    source: int | None = None  # None for the model's predictions, which may be of any
 
 
 def locate(
@@ -79,19 +91,24 @@ def locate(
                 found = rows.get(key, np.zeros(0, np.intp))
                 if isinstance(operator, Interpolation):
                     _check_units(table, found, operator.field)
-                types.append(located(names[key], operator, table, found, note))
+                types.append(located(names[key], operator, table, found, note, key[0]))
         if predictions:
             types.append(located("predicted", predictions, table, predictions.rows, note))
     return types
 
 
 def located(
-    name: str, operator: ForwardOperator, table: ObservationSet, rows: Indices, warn: Warn
+    name: str,
+    operator: ForwardOperator,
+    table: ObservationSet,
+    rows: Indices,
+    warn: Warn,
+    source: int | None = None,
 ) -> ObservationType:
     sites = operator.locate(table, rows, warn)
     order = operator.order(sites) if isinstance(operator, Interpolation) else np.arange(len(rows))
     order = order[table.used[rows[order]]]
-    return ObservationType(name, operator, rows[order], sites[order])
+    return ObservationType(name, operator, rows[order], sites[order], source)
 
 
 @contextmanager

@@ -16,3 +16,4 @@ class Observations:
     operator: Operator  # if dealt, Given predictions of all members
     perturbations: Readable | None = None  # shaped as the predictions; by default drawn from the covariance
     dealt: bool = False
+    outlier: Array | None = None  # if dealt, a limit for each in place of the method's

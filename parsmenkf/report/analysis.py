@@ -10,6 +10,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.comparison import latest_comparison
 from parsmenkf.formats.ensemble.planes import Plane, analysed_names, read_compared, read_planes
 from parsmenkf.formats.observations.departures import Departures, read_departures
+from parsmenkf.observations.set import WITHHELD
 from parsmenkf.report.canvas import time_section
 from parsmenkf.report.fit import (
     MOST_FIGURES,
@@ -64,7 +65,7 @@ def field_sections(planes: Sequence[Plane], departures: Departures | None) -> It
 def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Finding]:
     counts, settings = summary["observations"], summary["settings"]
     unwanted = sum(counts["rejected"].get(reason, 0) for reason in UNWANTED)
-    wanted = counts["read"] - unwanted
+    wanted = counts["read"] - unwanted - counts["rejected"].get(WITHHELD, 0)
     fact = f"{counts['used']:,} of {counted(wanted, 'observation')} could be used."
     if unwanted:
         fact += f" The window or the selection left out another {unwanted:,}."

@@ -32,6 +32,7 @@ _REASONS = {
     table.ON_LAND: "Its nearest cell is masked or missing, or it is below the sea floor.",
     table.NO_PREDICTION: "Some member has no finite prediction of it.",
     table.OUTLIER: "It is further from the prior than --outlier allows. If many are, suspect the prior.",
+    table.WITHHELD: "Its table says assimilate = false, so it was only compared.",
 }
 
 

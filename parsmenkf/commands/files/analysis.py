@@ -6,7 +6,7 @@ locate -> load -> observe -> assimilate -> observe again -> write
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +18,20 @@ from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.memory import allocator
-from parsmenkf.commands.files.problem import FileProblem, locate_problem, used_positions
+from parsmenkf.commands.files.problem import FileProblem, locate_problem
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.statistics import write_statistics
 from parsmenkf.formats.observations.predictions import read_predictions
 from parsmenkf.kernels.arrays import Array, Indices, count, pieces
-from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.listener import Listener
 from parsmenkf.observations.forward import PREDICTED, Members, positions
+from parsmenkf.observations.intake import Intake, assimilable, restate_errors
 from parsmenkf.observations.observing import observe, observed_moments
-from parsmenkf.observations.operators import Given
-from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, ObservationSet
+from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
 from parsmenkf.observations.types import Declared
-from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.settings.job import Settings
@@ -86,6 +84,7 @@ def analyse_files(
     owners = Blocks.even(len(ensemble.members), team.size)
     rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
+    restate_errors(table, sources)
     with ExitStack() as stack:
         members, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
         store = members.store
@@ -95,7 +94,9 @@ def analyse_files(
         forecasts = observe(table, problem.types, members, owners)
         if on_prior:
             on_prior(forecasts)
-        idle = settings.dry_run or (keep_if_unobserved and not team.any(len(forecasts) > 0))
+        idle = settings.dry_run or (
+            keep_if_unobserved and not team.any(bool(assimilable(table, sources).any()))
+        )
 
         before = after = FieldStatistics(state, fields, allocate)
         if idle or settings.model_noise:
@@ -107,11 +108,10 @@ def analyse_files(
                 observe(table, problem.types, members, owners),
                 FieldStatistics(state, fields, allocate),
             )
-        geometry, unplaced = _geometry(state, ensemble, table, problem, members)
-        used = np.flatnonzero(table.used)
-        observations = Observations(
-            table.value[used], Diagonal(table.error[used] ** 2), Given(forecasts), dealt=True
-        )
+        intake = Intake(table, sources, forecasts)
+        observations, used = intake.observations(forecasts, settings.outlier), intake.compared
+        del forecasts
+        geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
 
         clock.append(time.perf_counter())
         try:
@@ -132,7 +132,8 @@ def analyse_files(
                 before.survey()
             before.summary(PRIOR)
             raise
-        del observations, forecasts, geometry
+        del observations, geometry
+        outcome = _by_row(outcome, intake, table)
         after.survey(round_ for columns in unplaced if not idle for round_ in rounds_of(columns, state))
         variables = before.summary(PRIOR, listener.warn)
         _require_spread(ensemble, variables, settings)
@@ -151,9 +152,18 @@ def analyse_files(
             variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
             _write(ensemble, state, before, after, folder, listener)
         table.reject(used[~outcome.used], OUTLIER)
+        table.reject(~assimilable(table, sources), WITHHELD)
     clock.append(time.perf_counter())
     seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
     return FileAnalysis(outcome, columns, variables, seconds, team.any(store.on_disk))
+
+
+def _by_row(outcome: Outcome, intake: Intake, table: ObservationSet) -> Outcome:
+    """Return it with arrays that cover the table's compared rows, in place of the filter's observations."""
+    found = (outcome.prior_mean, outcome.prior_spread, outcome.used)
+    mean, spread, kept = intake.by_row(*found, outcome.statistics["inflation"])
+    innovations = table.value[intake.compared] - mean
+    return replace(outcome, prior_mean=mean, innovations=innovations, prior_spread=spread, used=kept)
 
 
 def _model_predictions(
@@ -229,7 +239,12 @@ def _add_noise(
 
 
 def _geometry(
-    state: ByMember, ensemble: FileEnsemble, table: ObservationSet, problem: FileProblem, members: Members
+    state: ByMember,
+    ensemble: FileEnsemble,
+    table: ObservationSet,
+    problem: FileProblem,
+    members: Members,
+    intake: Intake,
 ) -> tuple[Geometry | None, list[GridColumns]]:
     """Also return the columns that no analysis reaches, since their position is unknown."""
     if problem.taper is None:
@@ -247,8 +262,9 @@ def _geometry(
             problem.layout.first_row(PREDICTED),
         )
         sets.append(DealtPoints(state.team, first, problem.holders, coords, levels[problem.predicted]))
-    own_levels = levels[table.used] if problem.levels else None
-    return Geometry(problem.taper, sets, used_positions(table, ensemble), own_levels, unlocated), unplaced
+    own_levels = intake.mean(levels) if problem.levels else None
+    points = intake.positions(positions(table, intake.rows, ensemble.description))
+    return Geometry(problem.taper, sets, points, own_levels, unlocated), unplaced
 
 
 def _require_spread(ensemble: FileEnsemble, variables: Mapping[str, Any], settings: Settings) -> None:

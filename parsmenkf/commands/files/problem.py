@@ -52,7 +52,8 @@ def locate_problem(
         with team.together():
             positions(table, np.flatnonzero(table.used), description)
         if settings.vertical_radius:
-            observed = [kind.operator.field for kind in types if isinstance(kind.operator, Interpolation)]
+            taken = [kind for kind in types if kind.source is not None and sources[kind.source].assimilate]
+            observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
             scale = vertical_scale(settings.vertical_radius, ensemble.fields, observed)
             levels = observed_levels(table, types, description, scale)
             measured = [field for field in ensemble.fields if field.name in scale.measures]

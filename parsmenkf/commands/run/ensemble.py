@@ -31,6 +31,7 @@ from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
+from parsmenkf.observations.intake import assimilable
 from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import NO_PREDICTION, ObservationSet
 from parsmenkf.parallel.team import Team
@@ -140,7 +141,7 @@ class FileMembers(CycledEnsemble[Settings]):
     def has_observations(self, cycle: int) -> bool:
         if not self._plan.model.predictions:  # as late as can be, since they may still be arriving
             self._read_observations(cycle)
-        return self._usable > 0
+        return self._team.any(bool(assimilable(self._table, self._plan.job.sources).any()))
 
     def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
         result = self._analyse_files(cycle, method, inflation_state)

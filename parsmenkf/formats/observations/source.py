@@ -40,6 +40,10 @@ class Source:
     decimal: str | None = None
     time_format: str | None = None
     time_units: str | None = None
+    assimilate: bool = True
+    error_factor: float = 1.0
+    extra_error: float = 0.0
+    outlier: float | None = None
     name: str | None = None  # of the observations' type
     operator: str | None = None
     reader: str | None = None
@@ -148,11 +152,16 @@ _KEYS: dict[str, Parser] = {
     "decimal": values.choice(".", ","),
     "time_format": values.text,
     "time_units": values.text,
+    "assimilate": values.switch,
+    "error_factor": values.number(above=0),
+    "extra_error": values.number(least=0),
+    "outlier": values.number(above=0),
     "name": values.text,
     "operator": values.text,
     "reader": values.text,
     **CONSTANTS,
 }
+_FOR_THE_FILTER = ("outlier",)
 
 
 def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
@@ -196,5 +205,8 @@ def _refuse_idle(
     for key, role in overruled.items():
         if keys.get(key) and role in constants:
             raise InputError(f"{place}: {key} does nothing when {role} is a constant. Remove one of them.")
+    for key in _FOR_THE_FILTER:
+        if keys.get(key) and not keys.get("assimilate", True):
+            raise InputError(f"{place}: {key} does nothing when assimilate is false. Remove one of them.")
     if "time_format" in keys and "time_units" in keys:
         raise InputError(f"{place}: time_format is for dates and time_units is for numbers. Keep one.")
