@@ -123,6 +123,8 @@ def _read_table(
                 f"window needs the time of the analysis, and {ensemble.description.path} has no date. Give "
                 "--time."
             )
+        if not settings.time:
+            record.require_exact(settings.window, ensemble.description.path, "--time")
         window = (moment - settings.window / 2, moment + settings.window / 2)
     table = read_observations(
         sources, ensemble.description.columns, window, listener.warn, record.calendar, team=team

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import classic
+from parsmenkf.formats import classic, watchdog
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state.cf import text_attribute as text_attribute
@@ -63,7 +63,8 @@ def open_dataset(path: Path) -> Iterator[Dataset]:
     """Open a whole, readable NetCDF file. Its variables are raw: see `read_values` and `Packing`."""
     _check_file(path)
     try:
-        dataset = open_raw(path, "r")
+        with watchdog.opening(path):
+            dataset = open_raw(path, "r")
     except _LIBRARY_ERRORS as cause:
         raise _unreadable(path, cause) from None
     try:

@@ -64,6 +64,16 @@ class World:
         self._alarm.Abort(status)
 
 
+def end_job(message: str, status: int) -> None:
+    """End all ranks at once, from a thread whose main one is stuck outside MPI."""
+    print(message, file=sys.stderr, flush=True)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
+        time.sleep(0.2)  # lets the launcher forward the message
+        mpi.COMM_WORLD.Abort(status)
+    os._exit(status)
+
+
 def hosts_in_turn(comm: Any, host: Any) -> Any:
     """Return the same ranks with each host's first, then each host's second, and so on. Collective.
 

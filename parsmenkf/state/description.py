@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state import grid_file, units
+from parsmenkf.state import cf, grid_file, units
 from parsmenkf.state.conventions import MASKS, Conventions, matches
 from parsmenkf.state.derived import derived_field
 from parsmenkf.state.fields import Field, Horizontal
@@ -65,6 +65,25 @@ class StateDescription:
         read = self.derived[name].values.fields
         same = units.same_units(self.derived[name].units, stored.units)
         return not (same and stored.name in read and len(read) > 1)
+
+    @property
+    def scalars(self) -> list[str]:
+        """The single numbers that may be part of a model's state: all but its clock and coordinates."""
+        named = {c.name for field in self.fields.values() for c in field.coordinates}
+        for variable in self.variables.values():
+            named.update(
+                *(cf.text_attribute(variable, key).split() for key in ("coordinates", "grid_mapping"))
+            )
+        single = [
+            self.variables[n] for n, field in self.fields.items() if not field.lengths and n not in named
+        ]
+        return [
+            own.name
+            for own in single
+            if not (
+                own.extra or cf.is_time(own) or cf.is_time_name(own.name) or cf.is_position_name(own.name)
+            )
+        ]
 
     @property
     def gridded(self) -> list[Field]:

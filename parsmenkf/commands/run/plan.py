@@ -54,7 +54,8 @@ class Plan:
     def fields(self) -> list[Field]:
         """The model's state: the analysed fields, and the other floating-point ones."""
         catalog, analysed = self.ensemble.description, [field.name for field in self.ensemble.fields]
-        return [field for name, field in catalog.fields.items() if name in catalog.usual or name in analysed]
+        names = {*catalog.usual, *analysed, *(catalog.scalars if self.model.python else ())}
+        return [field for name, field in catalog.fields.items() if name in names]
 
     def time(self, cycle: float) -> float:
         return self.start + cycle * (self.settings.step or 0)
@@ -143,8 +144,10 @@ def make_plan(team: Team, path: Path, flags: Mapping[str, Any], listener: Listen
             f"{path} needs start = 2024-01-01T00:00:00Z, the time of the initial ensemble, since "
             f"{ensemble.description.path} has no date."
         )
+    if not settings.start:
+        record.require_exact(settings.step or 0, ensemble.description.path, "start")
     settings = replace(settings, start=date_text(start, record.calendar))
-    if record.seconds is not None and record.date != settings.start:
+    if record.seconds is not None and abs(round(record.seconds) - round(start)) > record.rounding:
         listener.warn(
             f"start is {settings.start}, but {ensemble.description.path} is dated {record.date}. The job "
             "goes by start; check that this is meant."

@@ -36,6 +36,16 @@ class Record:
     seconds: float | None = None  # since 1970 in the calendar, where the file has dates
     calendar: str = "standard"
     several: bool = False  # whether there was a choice
+    rounding: float = 0.0  # the seconds by which storing it as float32 may have moved the date
+
+    def require_exact(self, span: float, path: Path, option: str) -> None:
+        """Refuse a date that is too uncertain to place a window of `span` seconds."""
+        if self.rounding > span / 50:
+            raise InputError(
+                f"{path} is dated {self.date}, but its time is a float32, which may be off by "
+                f"{self.rounding:.0f} s. That is too coarse for a window of {span:g} s. Give the "
+                f"date with {option}."
+            )
 
     @property
     def date(self) -> str:
@@ -76,8 +86,12 @@ def count_of(seconds: float, units: str, calendar: str) -> float:
             + seconds % 86400 / 86400
         )
     origin = counted_dates(np.zeros(1), units, calendar)[0]
-    unit = counted_dates(np.array([1000.0]), f"{units.split()[0]} since 1970-01-01", calendar)[0] / 1000
-    return float((seconds - origin) / unit)
+    return float((seconds - origin) / _unit(units, calendar))
+
+
+def _unit(units: str, calendar: str) -> float:
+    """Return its length in seconds."""
+    return float(counted_dates(np.array([1e3]), f"{units.split()[0]} since 1970-01-01", calendar)[0] / 1e3)
 
 
 def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
@@ -110,7 +124,9 @@ def _record(dataset: Dataset, path: Path, member_dim: str | None, when: str | No
     if not records:
         clock = _clock(dataset, None)
         seconds, calendar = (None, "standard") if clock is None else _dates(clock)
-        return Record({}, None if seconds is None or np.isnan(seconds[0]) else float(seconds[0]), calendar)
+        if seconds is None or np.isnan(seconds[0]):
+            return Record({}, None, calendar)
+        return Record({}, float(seconds[0]), calendar, rounding=_doubt(clock, seconds[0], calendar))
     main, index = records[0], {}
     for dim, record in zip(dims, records, strict=True):
         if record.several and when and record is not main:
@@ -119,7 +135,7 @@ def _record(dataset: Dataset, path: Path, member_dim: str | None, when: str | No
                 index[dim] = _choose(dataset, path, dim, when).index[dim]
         else:
             index[dim] = record.index[dim]
-    return Record(index, main.seconds, main.calendar, main.several)
+    return replace(main, index=index)
 
 
 def _values_along(dataset: Dataset, dim: str) -> int:
@@ -165,7 +181,16 @@ def _clock(dataset: Dataset, dim: str | None) -> Variable | None:
         unnamed = not cf.is_time_name(clock.name)
         return clock.name != dim, unnamed, dim is None and not cf.is_time(clock)
 
-    return min(found, key=demerit, default=None)
+    best = min(found, key=demerit, default=None)
+    if best is not None and best.dtype == np.float32:  # the same dates may be there as text, or in float64
+        seconds, calendar = _dates(best)
+        for other in (other for other in found if other.dtype != np.float32 and seconds is not None):
+            exact, own = _dates(other)
+            if exact is not None and (own, exact.shape) == (calendar, seconds.shape):
+                apart = np.abs(exact - seconds)
+                if SAME_MOMENT < apart.max(initial=0) <= SAME_MOMENT + 2 * _rounding(best, calendar):
+                    return other
+    return best
 
 
 def _dates(clock: Variable) -> tuple[Any, str]:
@@ -204,7 +229,13 @@ def _choose(dataset: Dataset, path: Path, dim: str, when: str | None) -> Record:
     if when and length > 1:
         distance = np.abs(seconds - parse_date(when, calendar))
         index = _latest(-distance)
-        if distance[index] > _resolution(clock, seconds):
+        rounding = _rounding(clock, calendar)
+        if rounding > SAME_MOMENT and np.count_nonzero(distance <= rounding) > 1:
+            raise InputError(
+                f"{path} stores its times as float32, which is too coarse to tell its records near {when} "
+                "apart. Store them as float64, or count them from a later origin."
+            )
+        if distance[index] > SAME_MOMENT + rounding:
             first, last, near = (
                 date_text(s, calendar) for s in (np.nanmin(seconds), np.nanmax(seconds), seconds[index])
             )
@@ -212,7 +243,9 @@ def _choose(dataset: Dataset, path: Path, dim: str, when: str | None) -> Record:
                 f"{path} has no record at {when}. Its {length} records run from {first} to {last}, and the "
                 f"nearest is {near}. Give one of their dates with --time."
             )
-    return Record({dim: index}, float(seconds[index]), calendar, length > 1)
+    return Record(
+        {dim: index}, float(seconds[index]), calendar, length > 1, _doubt(clock, seconds[index], calendar)
+    )
 
 
 def _latest(times: Any) -> int:
@@ -220,10 +253,15 @@ def _latest(times: Any) -> int:
     return len(times) - 1 - int(np.argmax(np.nan_to_num(times[::-1], nan=-np.inf)))
 
 
-def _resolution(clock: Variable, seconds: Any) -> float:
+def _rounding(clock: Variable, calendar: str) -> float:
     """Return how far the rounding of stored times, which in float32 can be minutes, may have moved a date."""
-    numbers = read_values(clock) if clock.dtype == np.float32 else np.zeros(1)
-    if np.nanmax(numbers) == np.nanmin(numbers):
-        return SAME_MOMENT
-    unit = (np.nanmax(seconds) - np.nanmin(seconds)) / (np.nanmax(numbers) - np.nanmin(numbers))
-    return SAME_MOMENT + float(np.spacing(np.float32(np.nanmax(np.abs(numbers)))) * unit / 2)
+    if clock.dtype != np.float32:
+        return 0.0
+    units = text_attribute(clock, "units")
+    unit = _unit("days since" if cf.says(_DAY_AS_DIGITS, units) else units, calendar)
+    return float(np.spacing(np.float32(np.nanmax(np.abs(read_values(clock)), initial=0))) * unit / 2)
+
+
+def _doubt(clock: Variable, seconds: float, calendar: str) -> float:
+    """A date on a quarter of an hour is taken as exact."""
+    return _rounding(clock, calendar) if round(seconds) % 900 else 0.0

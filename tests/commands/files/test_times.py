@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import find_members
 from parsmenkf.formats.ensemble.single import set_clock
 from tests.support.files import analyze, lon_lat, random_members, read_nc, write_members, write_obs
@@ -74,3 +75,41 @@ def test_that_the_models_spellings_of_calendars_and_units_give_dates(tmp_path, u
     )
     result = analyze(tmp_path, ensemble=ensemble, obs=write_obs(tmp_path, [(20, 0, 1)]))
     assert result.summary["time"] == f"{date}T00:00:00"
+
+
+COARSE = ("time", np.array([60462 + 1 / 24], "f4"), {"units": "days since 1858-11-17"})  # 01:01:52 for 01:00
+EXACT = {
+    "text": {"time": COARSE, "Times": ("time n", np.frombuffer(b"2024-06-01T01:00:00.000000", "S1")[None])},
+    "float64": {"time": COARSE, "valid_time": ("time", [1.0], {"units": "hours since 2024-06-01"})},
+    "ICON": {"time": ("time", [20240601 + 1 / 24], {"units": "day as %Y%m%d.%f"})},
+}
+MINUTES = [(20, 0, f"2024-06-01T{minute}", 1) for minute in ("00:58", "01:00", "01:04")]
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_that_the_exact_one_of_two_clocks_counts(tmp_path, name):
+    ensemble, obs = members(tmp_path, EXACT[name], "time", [0]), write_obs(tmp_path, MINUTES, "lon,lat,time")
+    result = analyze(tmp_path, ensemble=ensemble, obs=obs, window="6m")
+    assert result.column("status") == ["used", "used", "outside window"]
+
+
+def test_that_a_coarse_clock_is_refused_only_where_it_matters(tmp_path):
+    flags = {"ensemble": members(tmp_path, {"time": COARSE}, "time", [0])}
+    flags["obs"] = write_obs(tmp_path, MINUTES, "lon,lat,time")
+    with pytest.raises(InputError, match=r"float32, which may be off by 169 s.*--time"):
+        analyze(tmp_path, window="6m", **flags)
+    assert analyze(tmp_path, window="6m", time="2024-06-01T01:00", **flags).column("status")[0] == "used"
+    assert analyze(tmp_path, window="6h", **flags).column("status") == ["used"] * 3
+    members(tmp_path, {"time": ("time", np.repeat(COARSE[1], 2), COARSE[2])}, "time", [0, 1])
+    with pytest.raises(InputError, match="too coarse to tell its records"):
+        analyze(tmp_path, time="2024-06-01T01:00", **flags)
+
+
+@pytest.mark.parametrize(
+    "clock", [("time", [0.0], {"units": "hours since 2024-06-01 01"}), COARSE, EXACT["ICON"]["time"]]
+)
+def test_that_any_clock_that_can_be_read_can_be_set(tmp_path, clock):
+    members(tmp_path, {"time": clock}, "time", [0])
+    paths = sorted(tmp_path.glob("prior/*"))[:1]
+    set_clock(find_members(paths, None, None, pytest.fail, lone=True).files[0], 1717311600.0)
+    assert find_members(paths, None, None, pytest.fail, lone=True).record.date == "2024-06-02T07:00:00"

@@ -206,3 +206,23 @@ def test_that_cycles_with_no_observations_are_inflated_only_with_inflate_everywh
     result = run(job, filter="letkf", radius=500, inflation=1.5, inflate_everywhere=everywhere)
     np.testing.assert_allclose(result.members().std(axis=0), factor * PRIOR.std(axis=0))
     assert result.series["inflation"].prod() == factor
+
+
+def test_that_a_function_is_given_the_scalars_but_not_the_clock_or_a_coordinate(tmp_path):
+    scalars = {"store": ("", 0.5), "height": ("", 2.0), "time": ("", 0.0, {"units": "days since 2024-01-01"})}
+    write_members(
+        tmp_path, lambda k: {**lon_lat(), **scalars, "t": ("lat lon", PRIOR[k], {"coordinates": "height"})}
+    )
+    result = run(function_job(tmp_path, "return {name: values + 1 for name, values in fields.items()}"))
+    assert [result.members(name).tolist() for name in scalars] == [
+        [value] * N_MEMBERS for value in (2.5, 2, 2)
+    ]
+
+
+def test_that_forecasts_on_another_grid_than_the_initial_members_are_refused(tmp_path):
+    write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])})
+    source = "import netCDF4\nwith netCDF4.Dataset(shutil.copyfile(*sys.argv[1:]), 'r+') as f:\n"
+    source += "  f['lat'][:] = f['lat'][:] + 5 * sys.argv[2].count('mem1')"
+    job = write_job(tmp_path, 'command = ["{python}", "{job_dir}/model.py", "{input}", "{output}"]', source)
+    with pytest.raises(RunError, match=r"mem1-try1.*the coordinate lat differs from that of .*prior/mem1.nc"):
+        run(job)
