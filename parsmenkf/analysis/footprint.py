@@ -6,7 +6,7 @@ from parsmenkf.settings.method import Method
 from parsmenkf.solvers.baselines import baseline_bytes
 
 _VECTORS = 16  # numbers for an observation, beside its rows of N: values, errors and statistics
-_POSITION = 16  # likewise for a point in a search tree, or a column of the state
+_POSITION = 22  # likewise for a point in a search tree, or a column of the state
 
 
 def working_bytes(

@@ -65,7 +65,7 @@ def assimilate(
         if method.algorithm.layouts and method.layout == "columns":
             observed = observed.by_member()
         if geometry is not None and not dealt:
-            geometry = _own_block(geometry, Blocks.even(n_own, team.size)[team.rank])
+            geometry = geometry.of_observations(Blocks.even(n_own, team.size)[team.rank])
         # Imported only here, since the localized filters load the compiler.
         prepare = import_module(f"parsmenkf.filters.{method.algorithm.module}").prepare
         update = prepare(prior, observed, method, inflation, geometry)
@@ -137,8 +137,3 @@ def _observe(
         members = prior.local[slice(0, prior.local.shape[0])]
         observed = observe(members + (inflation - 1) * (members - moments(prior)[0][:, None]))
     return replace(observed, outlier=outlier), inflation, next_state
-
-
-def _own_block(geometry: Geometry, rows: slice) -> Geometry:
-    levels = None if geometry.obs_levels is None else geometry.obs_levels[rows]
-    return replace(geometry, obs_coords=geometry.obs_coords[rows], obs_levels=levels)

@@ -128,7 +128,7 @@ def analyze(
         }
         shared["The use of perturbations"] = perturbations is None
         shared["The kind of operator"] = observations.operator.linear
-        shared["The localization's shape"] = geometry and geometry.taper
+        shared["The localization's shape"] = geometry and (geometry.taper, geometry.obs_radii is None)
         if distributed == "members":
             h = observations.operator if isinstance(observations.operator, Select | Linear) else None
             shared |= {"The number of state rows": n_state, "values": observations.values, "operator": h}

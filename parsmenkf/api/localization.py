@@ -1,6 +1,6 @@
 """A caller's description of where the state and the observations are."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,23 +23,24 @@ class Localization:
     Coordinates have shape (n, dims) with up to 3 dims, or (n,) on a line. On the sphere they are
     (lon, lat) in degrees, and `radius` and `length` are in km. Weights are zero beyond `radius`.
 
-    `taper` is "gaspari-cohn" (half-width radius / 2), "box", or "exponential", which is
-    exp(-distance / length). `period` is one number, or one for each axis with None where it does not wrap.
+    `taper` is "gaspari-cohn" (half-width radius / 2), "gaspari-cohn-squared", "box", or "exponential", which
+    is exp(-distance / length). `period` is one number, or one for each axis with None where it does not wrap.
     With `vertical_radius`, the same taper also acts on the difference of `state_levels` and `obs_levels`;
     a level of NaN is within reach of all. The state rows in `unlocated` are updated without localization.
+    Either radius is one number, or one for each observation.
 
     The arguments are checked by `analyze`, so that a fault on one rank is raised on all.
     """
 
     state_coords: ArrayLike
     obs_coords: ArrayLike
-    radius: float
+    radius: ArrayLike
     taper: str = "gaspari-cohn"
     period: Any = None
     sphere: bool = False
     _: KW_ONLY
     length: float | None = None
-    vertical_radius: float | None = None
+    vertical_radius: ArrayLike | None = None
     state_levels: ArrayLike | None = None
     obs_levels: ArrayLike | None = None
     unlocated: ArrayLike | None = None
@@ -57,6 +58,7 @@ def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
     dims = state.shape[1] if n_state else obs.shape[1]
     if n_obs and obs.shape[1] != dims:
         raise InputError(f"state_coords has {dims} axes, but obs_coords has {obs.shape[1]}. They must match.")
+    given, radii = _own_radii(given, n_obs)
     taper = _taper(given, dims if n_state or n_obs else None)
     levels, obs_levels = None, None
     vertical = (given.vertical_radius, given.state_levels, given.obs_levels)
@@ -65,7 +67,26 @@ def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
             raise InputError("vertical_radius, state_levels and obs_levels go together. Give all, or none.")
         levels = _levels(given.state_levels, "state_levels", n_state)
         obs_levels = _levels(given.obs_levels, "obs_levels", n_obs)
-    return geometry_at(taper, state, obs.reshape(n_obs, dims), levels, obs_levels, unlocated)
+    geometry = geometry_at(taper, state, obs.reshape(n_obs, dims), levels, obs_levels, unlocated)
+    return replace(geometry, obs_radii=radii)
+
+
+def _own_radii(given: Localization, n_obs: int) -> tuple[Localization, Array | None]:
+    """Take out the radii that are arrays, and leave 1 in their place, which is the same on every rank."""
+    radii, arrays = np.ones((n_obs, 2)), dict[str, Any]()
+    for column, name in zip(radii.T, ("radius", "vertical_radius"), strict=True):
+        value = getattr(given, name)
+        if isinstance(value, list | tuple) or np.ndim(value):
+            own, arrays[name] = real_array(value, name), 1.0
+            if own.shape != (n_obs,) or not (own > 0).all():
+                raise InputError(
+                    f"{name} must be one positive number, or {n_obs} of them: one for each observation. Its "
+                    f"shape is {own.shape}, and its least value {own.min(initial=np.inf):g}."
+                )
+            column[:] = own
+        elif value is not None:
+            column[:] = options_of(Settings)["length"].parse(value, name)
+    return (replace(given, **arrays), radii) if arrays else (given, None)
 
 
 def _taper(given: Localization, dims: int | None) -> Taper:

@@ -1,7 +1,7 @@
 """The domain decomposition of a localized filter: which rank analyses which columns, in which round."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from parsmenkf.kernels.neighbours import LEAF, Tree, build_tree, covering_boxes,
 from parsmenkf.parallel.bisection import Bisection
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import NO_ROWS, SLAB_VALUES, ByMember, DistributedEnsemble
+from parsmenkf.parallel.team import Team
 from parsmenkf.parallel.threads import spread_over_threads, thread_count
 from parsmenkf.state.geometry import Geometry, LocatedColumns
 
@@ -41,6 +42,7 @@ class LocalDomains:
     """Making one is collective. The geometry's observations are this rank's block of them."""
 
     def __init__(self, state: DistributedEnsemble, geometry: Geometry, cost: Cost) -> None:
+        geometry = _with_typical_radii(state.team, geometry)
         self.state, self.team, self.geometry = state, state.team, geometry
         self.sets = [columns for columns in geometry.sets if columns.count]
         covered = len(geometry.unlocated) + sum(s.count * s.shape[0] * s.shape[1] for s in self.sets)
@@ -180,6 +182,17 @@ class LocalDomains:
             else NO_ROWS
             for rank, wish in enumerate(wishes)
         ]
+
+
+def _with_typical_radii(team: Team, geometry: Geometry) -> Geometry:
+    """Where observations have their own radii, the taper's only shape the clusters and the domains."""
+    if (radii := geometry.obs_radii) is None:
+        return geometry
+    number, horizontal, vertical = team.reduce(np.array([len(radii), *(1 / radii).sum(axis=0)]))
+    taper = replace(geometry.taper, radius=number / horizontal if number else 1.0)
+    if taper.vertical_radius and vertical:
+        taper = replace(taper, vertical_radius=number / vertical)
+    return replace(geometry, taper=taper)
 
 
 def _with_level(points: Array, level: Array | float) -> Array:

@@ -19,7 +19,7 @@ class OwnObservations:
     """The positions of this rank's block of the observations."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self.points = geometry.taper.embed(geometry.obs_coords, geometry.obs_levels)
+        self.points = geometry.taper.embed(geometry.obs_coords, geometry.obs_levels, geometry.obs_radii)
         self.taper = geometry.taper.packed
 
     @cached_property
@@ -59,7 +59,8 @@ class Halo:
         """
         team, size = self.team, self.sources.total
         matrices, used = [np.empty((size, width)) for width in widths], np.empty(size, bool)
-        points = self.points if team.size == 1 else np.empty((size, 4))
+        first = 1 + self.points.shape[1]  # of the matrices' columns in a message
+        points = self.points if team.size == 1 else np.empty((size, first - 1))
         filled = np.array(self.sources.starts[:-1])
         for rows, flags, parts in own:
             places: slice | Indices = rows
@@ -70,8 +71,8 @@ class Halo:
                 table = team.deliver([table[some - rows.start] for some in chosen], coming)
                 places = np.repeat(filled - coming.starts[:-1], coming.counts) + np.arange(coming.total)
                 filled += coming.counts
-                flags, points[places] = table[:, 0] > 0, table[:, 1:5]
-                parts = np.split(table[:, 5:], np.cumsum(widths[:-1], dtype=int), axis=1)
+                flags, points[places] = table[:, 0] > 0, table[:, 1:first]
+                parts = np.split(table[:, first:], np.cumsum(widths[:-1], dtype=int), axis=1)
             used[places] = flags
             for matrix, part in zip(matrices, parts, strict=True):
                 matrix[places] = part

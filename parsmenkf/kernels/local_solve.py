@@ -148,7 +148,7 @@ def _gather(
     work: _Work,
 ) -> int:
     """Copy the observations that reach any lane, with their weights. Return their number."""
-    (places, labels, _, taper), v, d, e = nearby
+    (places, labels, _, _, taper), v, d, e = nearby
     rows, noise, weights, traces = work.rows, work.noise, work.weights, work.y
     members, kept = v.shape[1], 0
     trace = total = splat(0.0)

@@ -1,6 +1,7 @@
 """A k-d tree that compiled loops can search, and the taper's weights.
 
-Points are (x, y, z, level), from Taper.embed. `taper` is Taper.packed.
+Points are (x, y, z, level), from Taper.embed, and observations with radii of their own have those after it.
+`taper` is Taper.packed.
 """
 
 import math
@@ -14,13 +15,15 @@ from parsmenkf.kernels.tapers import EARTH_RADIUS_KM
 
 LEAF = 8
 _SPHERE, _TAPER, _RADIUS, _LENGTH, _VERTICAL, _STRAIGHT = range(3, 9)  # places in `taper`, after the periods
+_OWN_RADIUS, _OWN_VERTICAL, _OWN_STRAIGHT = range(4, 7)  # places in a point that has radii
 _SLACK = 1 + 1e-12  # a distance of exactly the radius is within it, however it was rounded
 
 
 class Tree(NamedTuple):
-    points: Array  # (count, 4), in the tree's order
+    points: Array  # (count, 4 or 7), in the tree's order
     labels: Indices  # (count,), what a search returns for each
     boxes: Array  # (nodes, 8): centre and half-widths. Node i has the children 2 i + 1 and 2 i + 2
+    reach: Array  # (nodes, 2): the largest straight and vertical radii of a node's points
     taper: Array
 
 
@@ -28,8 +31,9 @@ def build_tree(points: Array, labels: Indices, taper: Array) -> Tree:
     """Each run of LEAF points in the tree's order is a compact cluster."""
     points, labels = np.array(points, np.float64, order="C"), np.array(labels, np.intp)
     boxes = np.zeros((2 ** (max(len(points) - 1, 0) // LEAF).bit_length() * 2, 8))
-    _split(points, labels, boxes, taper)
-    return Tree(points, labels, boxes, taper)
+    reach = np.zeros((len(boxes), 2))
+    _split(points, labels, boxes, reach, taper)
+    return Tree(points, labels, boxes, reach, taper)
 
 
 def covering_boxes(tree: Tree, most: int) -> Array:
@@ -56,12 +60,18 @@ def enclose(points: Array, first: int, last: int, box: Array) -> None:
 
 
 @compiled
-def _split(points: Array, labels: Indices, boxes: Array, taper: Array) -> None:
+def _split(points: Array, labels: Indices, boxes: Array, reach: Array, taper: Array) -> None:
     spans = np.zeros((len(boxes), 2), np.intp)
     spans[0, 1] = len(points)
     for node in range(len(boxes)):
         first, last, box = spans[node, 0], spans[node, 1], boxes[node]
         enclose(points, first, last, box)
+        if points.shape[1] == 4:
+            reach[node, 0], reach[node, 1] = taper[_STRAIGHT], taper[_VERTICAL]
+        else:
+            for i in range(first, last):
+                reach[node, 0] = max(reach[node, 0], points[i, _OWN_STRAIGHT])
+                reach[node, 1] = max(reach[node, 1], points[i, _OWN_VERTICAL])
         if last - first <= LEAF:
             continue
         axis = 0
@@ -82,7 +92,7 @@ def _split(points: Array, labels: Indices, boxes: Array, taper: Array) -> None:
                     j -= 1
                 if i <= j:
                     labels[i], labels[j] = labels[j], labels[i]
-                    for k in range(4):
+                    for k in range(points.shape[1]):
                         points[i, k], points[j, k] = points[j, k], points[i, k]
                     i, j = i + 1, j - 1
             first, last = (i if j < middle else first), (j if middle < i else last)
@@ -97,15 +107,14 @@ def _separation(a: float, b: float, period: float) -> float:
 @compiled
 def search(tree: Tree, box: Array, found: Indices) -> int:
     """Put the places of the points that may be within reach of a box into `found`, and return their count."""
-    points, _, boxes, taper = tree
-    limit, vertical = taper[_STRAIGHT] ** 2, taper[_VERTICAL] * (1 + 1e-9)
+    points, _, boxes, reach, taper = tree
     stack = np.empty((64, 3), np.intp)
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, len(points)
     depth, count = int(len(points) > 0), 0
     while depth:
         depth -= 1
         node, first, last = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        square = 0.0
+        square, limit, vertical = 0.0, reach[node, 0] ** 2, reach[node, 1] * (1 + 1e-9)
         for axis in range(3):
             gap = (
                 _separation(boxes[node, axis], box[axis], taper[axis]) - boxes[node, 4 + axis] - box[4 + axis]
@@ -123,6 +132,8 @@ def search(tree: Tree, box: Array, found: Indices) -> int:
             square = 0.0
             for axis in range(3):
                 square += max(_separation(points[i, axis], box[axis], taper[axis]) - box[4 + axis], 0.0) ** 2
+            if points.shape[1] > 4:
+                limit, vertical = points[i, _OWN_STRAIGHT] ** 2, points[i, _OWN_VERTICAL] * (1 + 1e-9)
             found[count] = i
             count += square <= limit and not abs(points[i, 3] - box[3]) - box[7] > vertical
     return count
@@ -146,17 +157,21 @@ def _tapered(fraction: float, shape: float, decay: float) -> float:
 
 @inlined
 def weight(a: Array, i: int, b: Array, j: int, taper: Array) -> float:
-    """Return the taper's weight between the points a[i] and b[j]."""
+    """Return the taper's weight between the points a[i] and b[j], with the radii of b[j] if it has any."""
     square = 0.0
     for axis in range(3):
         square += _separation(a[i, axis], b[j, axis], taper[axis]) ** 2
     distance = math.sqrt(square)
     if taper[_SPHERE]:
         distance = 2 * EARTH_RADIUS_KM * math.asin(min(distance * (0.5 / EARTH_RADIUS_KM), 1.0))
-    decay = taper[_RADIUS] / taper[_LENGTH]
-    result = _tapered(distance / taper[_RADIUS], taper[_TAPER], decay)
-    height = abs(a[i, 3] - b[j, 3])
-    return result * _tapered(height / taper[_VERTICAL], taper[_TAPER], decay) if height > 0 else result
+    radius, vertical = taper[_RADIUS], taper[_VERTICAL]
+    if b.shape[1] > 4:
+        radius, vertical = b[j, _OWN_RADIUS], b[j, _OWN_VERTICAL]
+    decay, height = radius / taper[_LENGTH], abs(a[i, 3] - b[j, 3])
+    result = _tapered(distance / radius, taper[_TAPER], decay)
+    if height > 0:
+        result *= _tapered(height / vertical, taper[_TAPER], decay)
+    return result * result if taper[_TAPER] == 3 else result
 
 
 @compiled

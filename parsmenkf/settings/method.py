@@ -8,7 +8,7 @@ from parsmenkf.settings.filters import FILTER_HELP, Filter, filter_name, find_fi
 from parsmenkf.settings.option import option, options_of
 
 SOLVERS = ("sherman-morrison", "cholesky", "svd")
-TAPERS = ("gaspari-cohn", "box", "exponential")
+TAPERS = ("gaspari-cohn", "box", "exponential", "gaspari-cohn-squared")
 
 
 @dataclass(frozen=True)

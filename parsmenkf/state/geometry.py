@@ -1,12 +1,12 @@
 """Where the state values and the observations are, for the filters that localize."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.kernels.arrays import Array, Indices, Rows
 from parsmenkf.kernels.tapers import Taper
 
 
@@ -73,6 +73,11 @@ class Geometry:
     obs_coords: Array  # (observations, dims), for the same rows as Observations.values
     obs_levels: Array | None = None  # (observations,); NaN is in reach of every level
     unlocated: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # updated without localization
+    obs_radii: Array | None = None  # (observations, 2): horizontal and vertical, in place of the taper's
+
+    def of_observations(self, rows: Rows) -> "Geometry":
+        levels, radii = (None if own is None else own[rows] for own in (self.obs_levels, self.obs_radii))
+        return replace(self, obs_coords=self.obs_coords[rows], obs_levels=levels, obs_radii=radii)
 
 
 def geometry_at(

@@ -24,6 +24,7 @@ from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.statistics import write_statistics
 from parsmenkf.formats.observations.predictions import read_predictions
+from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array, Indices, count, pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.listener import Listener
@@ -31,7 +32,6 @@ from parsmenkf.observations.forward import PREDICTED, Members, positions
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
 from parsmenkf.observations.observing import observe, observed_moments
 from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
-from parsmenkf.observations.types import Declared
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.settings.job import Settings
@@ -63,7 +63,7 @@ class Predicted:
 def analyse_files(
     ensemble: FileEnsemble,
     table: ObservationSet,
-    sources: Sequence[Declared],
+    sources: Sequence[Source],
     settings: Settings,
     streams: Streams,
     folder: Path,
@@ -264,7 +264,9 @@ def _geometry(
         sets.append(DealtPoints(state.team, first, problem.holders, coords, levels[problem.predicted]))
     own_levels = intake.mean(levels) if problem.levels else None
     points = intake.positions(positions(table, intake.rows, ensemble.description))
-    return Geometry(problem.taper, sets, points, own_levels, unlocated), unplaced
+    return Geometry(
+        problem.taper, sets, points, own_levels, unlocated, problem.radii.of(intake.source)
+    ), unplaced
 
 
 def _require_spread(ensemble: FileEnsemble, variables: Mapping[str, Any], settings: Settings) -> None:

@@ -98,12 +98,17 @@ def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) 
     if problem.taper is None or not held.total:
         return sizes
     step = -(-held.total // _SAMPLE)
-    own = used_positions(table, ensemble)[-held.starts[team.rank] % step :: step]
-    points = problem.taper.embed(team.join(own, team.blocks(len(own))), None)[:, :3]
+    sample, radii = (
+        slice(-held.starts[team.rank] % step, None, step),
+        problem.radii.of(table.source[table.used]),
+    )
+    own = problem.taper.embed(used_positions(table, ensemble)[sample], None)
+    own[:, 3] = problem.taper.straight(problem.taper.radius if radii is None else radii[sample, 0])
+    points, reach = np.hsplit(team.join(own, team.blocks(len(own))), [3])
     # A rank's domain holds about its share of the observations, and its halo those a radius further out.
-    distances = np.sort(np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T)))
-    domains = distances[:, (len(points) - 1) // team.size, None]
-    halo, near = ((distances <= r + problem.taper.straight_radius).mean(axis=1).max() for r in (domains, 0))
+    distances = np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T))
+    domains = np.sort(distances)[:, (len(points) - 1) // team.size, None]
+    halo, near = ((distances <= r + reach.T).mean(axis=1).max() for r in (domains, 0))
     return replace(
         sizes, halo_share=min(1.25 * halo, 1.0), in_reach=int(min(1.25 * near, 1.0) * held.total) + 1
     )

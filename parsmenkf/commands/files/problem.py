@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.commands.files.radii import Radii, source_radii
 from parsmenkf.errors import InputError
+from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.kernels.tapers import Taper
 from parsmenkf.observations.forward import PREDICTED, ModelPredictions, positions
 from parsmenkf.observations.heights import ObservedLevels, observed_levels
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.set import ObservationSet
-from parsmenkf.observations.types import Declared, ObservationType, locate
+from parsmenkf.observations.types import ObservationType, locate
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import NO_FILE, Field, StateLayout
-from parsmenkf.state.vertical_scale import VerticalScale, vertical_scale
+from parsmenkf.state.vertical_scale import VerticalScale
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,13 @@ class FileProblem:
     taper: Taper | None
     scale: VerticalScale | None
     levels: ObservedLevels | None
+    radii: Radii
 
 
 def locate_problem(
     ensemble: FileEnsemble,
     table: ObservationSet,
-    sources: Sequence[Declared],
+    sources: Sequence[Source],
     predicted: Indices,
     settings: Settings,
     warn: Callable[[str], None],
@@ -47,14 +50,14 @@ def locate_problem(
     holders = team.blocks(len(predicted))
     given = ModelPredictions(predicted, holders.starts[team.rank]) if holders.total else None
     types = locate(table, description, sources, given, warn)
-    taper, scale, levels, needed = None, None, None, list[str]()
+    taken = [kind for kind in types if kind.source is not None and sources[kind.source].assimilate]
+    observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
+    radii = source_radii(sources, settings, ensemble.fields, observed)
+    taper, scale, levels, needed = None, radii.scale, None, list[str]()
     if settings.radius is not None:
         with team.together():
             positions(table, np.flatnonzero(table.used), description)
-        if settings.vertical_radius:
-            taken = [kind for kind in types if kind.source is not None and sources[kind.source].assimilate]
-            observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
-            scale = vertical_scale(settings.vertical_radius, ensemble.fields, observed)
+        if scale:
             levels = observed_levels(table, types, description, scale)
             measured = [field for field in ensemble.fields if field.name in scale.measures]
             needed = [name for field in measured for name in scale.measures[field.name].of(field).fields]
@@ -75,7 +78,7 @@ def locate_problem(
     updated = [*ensemble.fields, Field(PREDICTED, NO_FILE, {PREDICTED: holders.total}, {})]
     layout = StateLayout([*updated, *others])
     return FileProblem(
-        types, layout, int(layout.starts[len(updated)]), predicted, holders, taper, scale, levels
+        types, layout, int(layout.starts[len(updated)]), predicted, holders, taper, scale, levels, radii
     )
 
 

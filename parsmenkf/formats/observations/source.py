@@ -45,6 +45,8 @@ class Source:
     extra_error: float = 0.0
     outlier: float | None = None
     name: str | None = None  # of the observations' type
+    radius: float | None = None
+    vertical_radius: float | str | None = None
     operator: str | None = None
     reader: str | None = None
 
@@ -157,11 +159,13 @@ _KEYS: dict[str, Parser] = {
     "extra_error": values.number(least=0),
     "outlier": values.number(above=0),
     "name": values.text,
+    "radius": values.number(above=0),
+    "vertical_radius": values.vertical_distance,
     "operator": values.text,
     "reader": values.text,
     **CONSTANTS,
 }
-_FOR_THE_FILTER = ("outlier",)
+_FOR_THE_FILTER = ("outlier", "radius", "vertical_radius")
 
 
 def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
