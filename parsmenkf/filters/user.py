@@ -44,9 +44,11 @@ def user_increments(
     size = v.shape[1]
     with calling(f"The filter {name}"):
         weights = np.asarray(own.weights(v, d, e) if own.stochastic else own.weights(v, d))
-    if weights.shape != (size, size) or weights.dtype.kind not in "fiu" or not np.isfinite(weights).all():
+    fits = weights.shape == (size, size) and weights.dtype.kind in "fiu"
+    if not fits or not np.isfinite(weights).all():
+        fault = "is not finite" if fits else f"has the shape {weights.shape} and the type {weights.dtype}"
         raise RunError(
-            f"The filter {name} must return ({size}, {size}) finite real weights, but its result has "
-            f"the shape {weights.shape} and the type {weights.dtype}, or is not finite. Correct it."
+            f"The filter {name} must return ({size}, {size}) finite real weights, but its result {fault}. "
+            "Correct it."
         )
     return centred_increments(weights, inflation)

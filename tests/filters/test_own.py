@@ -25,6 +25,7 @@ Perturbed = GlobalFilter(perturbed, stochastic=True)
 LocalPerturbed = LocalFilter(perturbed, stochastic=True)
 Picky, LocalPicky = GlobalFilter(picky), LocalFilter(picky)
 Flat = LocalFilter(lambda s, d: d)
+Undefined = LocalFilter(lambda s, d: np.nan * etkf(s, d))
 """
 
 
@@ -71,6 +72,7 @@ def test_that_a_filter_from_a_file_gives_the_dense_result(comm, own, name, dense
         ("Picky", r"Picky failed: KeyError at .*mine.py, line \d+"),
         ("LocalPicky", r"LocalPicky failed: KeyError at .*mine.py, line \d+"),
         ("Flat", r"must return \(5, 5\) finite real weights"),
+        ("Undefined", "its result is not finite"),
     ],
 )
 def test_that_a_fault_on_one_rank_is_raised_on_all(comm, own, name, message):
