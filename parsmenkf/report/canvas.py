@@ -18,7 +18,7 @@ from parsmenkf.settings.filters import FILTERS
 Axes = Any  # matplotlib's stubs cannot tell the shape of a grid of axes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#6b757e"
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#6b757e"
 LAND = "#b9b4a8"
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 WIDTH = 10.0  # inches
