@@ -19,6 +19,7 @@ from parsmenkf.state.description import StateDescription
 from parsmenkf.state.expressions import Points, Values
 from parsmenkf.state.fields import Field
 from parsmenkf.state.store import MemberStore
+from parsmenkf.state.stored import integer_field
 
 Sites = NDArray[Any]  # a record for each row, of a type that is the same on all ranks
 Predictions = tuple[Array, NDArray[np.uint8]]  # (rows, own members), and a verdict for each row
@@ -113,7 +114,8 @@ class Member(Mapping[str, Array]):
 
     def __init__(self, description: StateDescription, members: Members, own: int) -> None:
         self._description, self._members, self._own = description, members, own
-        self._arrays: dict[str, Array] = {}
+        self._arrays: dict[str, Array] = {}  # the caller may change these in place,
+        self._operands: dict[str, Array] = {}  # so formulas have their own
 
     def __iter__(self) -> Iterator[str]:
         numeric = [name for name, variable in self._description.variables.items() if variable.numeric]
@@ -134,7 +136,7 @@ class Member(Mapping[str, Array]):
             points = {field.meets.get(d, d): index for d, index in zip(field.lengths, indices, strict=True)}
             numbers, missing = field.values(points, self._read)
             return np.where(missing, np.nan, numbers)[..., 0] + np.zeros(tuple(field.lengths.values()))
-        if (field := description.fields.get(name)) is None:
+        if (field := description.fields.get(name) or integer_field(description.variables[name], {})) is None:
             return description.variables[name].read({})
         if field not in store.layout.fields:
             return field.shaped(np.where(field.land({}), np.nan, self._members.from_file(self._own, field)))
@@ -145,7 +147,9 @@ class Member(Mapping[str, Array]):
     def _read(self, name: str, points: Points) -> Values:
         field = self._description.fields[name]
         index = tuple(points[field.meets.get(d, d)] if n > 1 else 0 for d, n in field.lengths.items())
-        numbers = np.asarray(self[name][index])[..., None]
+        if name not in self._operands:
+            self._operands[name] = self._whole(name)
+        numbers = np.asarray(self._operands[name][index])[..., None]
         return Values(numbers, np.isnan(numbers))
 
 

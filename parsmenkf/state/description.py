@@ -11,11 +11,12 @@ from parsmenkf.state import cf, grid_file, units
 from parsmenkf.state.conventions import MASKS, Conventions, matches
 from parsmenkf.state.derived import derived_field
 from parsmenkf.state.fields import Field, Horizontal
+from parsmenkf.state.formulas import words
 from parsmenkf.state.header import Header, Variable, short_name
 from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.scope import FileScope
-from parsmenkf.state.stored import Roles, stored_fields
+from parsmenkf.state.stored import Roles, integer_field, stored_fields
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,9 @@ def describe(
         if field.horizontal and not (main and _comparable(field.horizontal, main)):
             fields[name] = replace(field, horizontal=None, mask=None)
     _check_job(job, scope, main, usual)
+    for name in (name for ways in job.derived.values() for way in ways for name in words(way.formula)):
+        if name in scope.variables and (whole := integer_field(scope.variables[name], scope.meets)):
+            fields.setdefault(name, whole)
     scope.read_from_members(fields)
     fields = {name: with_levels(field, scope) if name in usual else field for name, field in fields.items()}
     fields |= {name: inherit_levels(fields[name], fields) for name in usual if name in fields}

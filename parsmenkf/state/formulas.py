@@ -183,7 +183,12 @@ class Formula:
             ) from None
 
 
-def _word(node: ast.expr) -> str | None:
+def words(text: str) -> list[str]:
+    """Return the names in a formula."""
+    return [word for node in ast.walk(Formula(text, "")._tree()) if (word := _word(node))]
+
+
+def _word(node: ast.AST) -> str | None:
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return node.value
     return node.id if isinstance(node, ast.Name) else None

@@ -15,6 +15,7 @@ from parsmenkf.state.storage import Storage
 
 Selection = Mapping[str, int | slice]  # by dimension
 
+WHOLE_NUMBERS = "it holds whole numbers. Store it as floating-point, or pack it with a scale_factor"
 _MOST_HELD = 2**20  # values of a variable that are kept in memory, or read at once
 
 

@@ -14,7 +14,7 @@ from parsmenkf.state.conventions import CELLS, MASKS, POSITIONS
 from parsmenkf.state.expressions import Expression, Unfit
 from parsmenkf.state.fields import Field, LandMask
 from parsmenkf.state.formulas import FormulaError
-from parsmenkf.state.header import Header, Selection, Variable
+from parsmenkf.state.header import WHOLE_NUMBERS, Header, Selection, Variable
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.scope import Choice, FileScope, bound, onto, refuse
 from parsmenkf.state.vectors import is_along_grid
@@ -133,6 +133,13 @@ def stored_fields(
             except InputError as refusal:
                 refusals[name] = str(refusal)
     return fields, refusals, usual
+
+
+def integer_field(variable: Variable, meets: Mapping[str, str]) -> Field | None:
+    """Whole numbers are never analysed, but each member has its own, such as a count of full rain buckets."""
+    if variable.unfit != WHOLE_NUMBERS or variable.fault or not variable.storage.parts:
+        return None
+    return Field(variable.name, 0, variable.lengths, {}, role="fixed", meets=meets, storage=variable.storage)
 
 
 def _helpers(header: Header) -> set[str]:

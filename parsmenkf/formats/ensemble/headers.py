@@ -21,7 +21,7 @@ from parsmenkf.formats.ensemble.windows import Window
 from parsmenkf.kernels.arrays import OPEN, Array
 from parsmenkf.state import cf
 from parsmenkf.state.conventions import matches
-from parsmenkf.state.header import Header, Selection, Variable
+from parsmenkf.state.header import WHOLE_NUMBERS, Header, Selection, Variable
 from parsmenkf.state.storage import TILE, Storage
 
 
@@ -195,10 +195,10 @@ def _variable(
 def _unfit(variable: netcdf.Variable, member_dim: str | None) -> str:
     if not netcdf.is_numeric(variable):
         return "it does not hold numbers"
-    if variable.dtype.kind != "f" and not {"scale_factor", "add_offset"}.intersection(variable.ncattrs()):
-        return "it holds whole numbers. Store it as floating-point, or pack it with a scale_factor"
     if member_dim and member_dim not in variable.dimensions:
         return f"it lacks the member dimension {member_dim}"
     if len(set(variable.dimensions)) < variable.ndim:
         return "it has one dimension twice"
+    if variable.dtype.kind != "f" and not {"scale_factor", "add_offset"}.intersection(variable.ncattrs()):
+        return WHOLE_NUMBERS
     return ""

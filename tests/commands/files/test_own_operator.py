@@ -81,3 +81,22 @@ def test_that_a_faulty_operator_stops_every_rank_with_one_message(team, mpi_tmp_
     flags = on_root(team, lambda: make(mpi_tmp_path, f"def brightness(member, observations):\n    {body}\n"))
     with pytest.raises(kind, match=message):
         analyze(mpi_tmp_path, team, **flags)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [None, "member['q'][1, 1] + 10 * member['buckets'][1, 1]", "member['q'].fill(0) or member['T'][1, 1]"],
+    ids=["formula", "operator", "operator that overwrites an array"],
+)
+def test_that_each_member_is_observed_with_its_own_whole_numbers(tmp_path, body):
+    buckets = np.arange(Q.size, dtype="i4").reshape(Q.shape) % 7
+    fields = lambda k: {**lon_lat(), "q": ("lat lon", Q[k]), "buckets": ("lat lon", buckets[k])}  # noqa: E731
+    write_obs(tmp_path, [(20, 0, 30)], variable="T")
+    (tmp_path / "rain.py").write_text(f"def rain(member, observations):\n    return [{body}]")
+    text = '[ensemble.derived]\nT = "q + 10 * buckets"\n[[observations]]\nfiles = "obs.csv"\n'
+    job = write_job(tmp_path, text + 'operator = "rain.py:rain"' * bool(body))
+    result = analyze(tmp_path, ensemble=write_members(tmp_path, fields), job=job)
+
+    expected = kalman_mean(Q, (Q + 10 * buckets)[:, 1, 1:2], [30])
+    assert_allclose(result.members("q").mean(axis=0), expected)
+    assert (result.members("buckets") == buckets).all()
