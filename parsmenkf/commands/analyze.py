@@ -17,7 +17,7 @@ from parsmenkf.formats.ensemble.members import grid_paths, member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.formats.observations.read import read_observations, source_files
-from parsmenkf.formats.observations.source import Source
+from parsmenkf.formats.observations.source import Source, with_errors
 from parsmenkf.formats.observations.write import write_observations
 from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.paths import expand
@@ -76,6 +76,8 @@ def _plan(
     settings = Settings(**{"ensemble": job.members, "seed": fresh_seed(), **job.keys, **flags})
     if settings.obs:
         job = replace(job, sources=(Source(settings.obs),))
+    if settings.error:
+        job = replace(job, sources=tuple(with_errors(source, settings.error) for source in job.sources))
     if not settings.ensemble:
         raise InputError(
             "analyze needs members. Give --ensemble FILE..., or [ensemble] files in a --job file."

@@ -113,3 +113,14 @@ def meanings(description: StateDescription) -> Callable[[str], str]:
         return first if name in defined or first in description.derived or second == name else second
 
     return meant
+
+
+def is_quantity(name: str) -> bool:
+    """Tell CF's, DART's or IODA's name for a quantity that is known here."""
+    return bool(_quantities(name))
+
+
+def may_be(name: str, quantity: str) -> bool:
+    """Tell whether a type, or a model's short name, could mean the quantity of this CF name."""
+    short = {each for _, names in _quantities(quantity) for each in names}
+    return name.lower() in short or any(quantity in standard for standard, _ in _quantities(name))

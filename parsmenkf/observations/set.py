@@ -23,6 +23,7 @@ MISSING_TIME = "missing time"
 NOT_SELECTED = "not selected"
 QUALITY = "quality"
 BAD_ERROR = "bad error"
+NO_ERROR = "no error"  # an analysis refuses such a row if it could use it
 DUPLICATE = "duplicate"
 NO_SUCH_DATE = "date not in calendar"
 OUTSIDE_WINDOW = "outside window"
@@ -33,8 +34,8 @@ OUTLIER = "outlier"
 WITHHELD = "withheld"
 READERS_REASONS = (MISSING_VALUE, MISSING_POSITION, NOT_SELECTED, QUALITY, BAD_ERROR, DUPLICATE, NO_SUCH_DATE)
 _PRECEDENCE = (
-    *(NOT_SELECTED, MISSING_VALUE, MISSING_POSITION, NO_SUCH_DATE, QUALITY, BAD_ERROR, MISSING_TIME),
-    *(OUTSIDE_WINDOW, DUPLICATE, NO_PREDICTION, OUTSIDE_GRID, ON_LAND, OUTLIER, WITHHELD),
+    *(NOT_SELECTED, MISSING_VALUE, MISSING_POSITION, NO_SUCH_DATE, QUALITY, BAD_ERROR, NO_ERROR),
+    *(MISSING_TIME, OUTSIDE_WINDOW, DUPLICATE, NO_PREDICTION, OUTSIDE_GRID, ON_LAND, OUTLIER, WITHHELD),
 )
 
 LEVEL_KINDS = ("pressure", "height", "altitude", "depth", "surface", "model level", "scale height")
@@ -90,6 +91,12 @@ class Labels:
     def renamed(self, rename: Callable[[str], str]) -> "Labels":
         return Labels.of(map(rename, self.names)).select(self.codes)
 
+    def with_name(self, rows: Rows, name: str) -> "Labels":
+        """Return the column with another text in some rows."""
+        names, codes = tuple(dict.fromkeys((*self.names, name))), self.codes.copy()
+        codes[rows] = names.index(name)
+        return Labels(codes, names)
+
     def where(self, test: Callable[[str], bool]) -> Mask:
         return np.array([test(name) for name in self.names], bool)[self.codes]
 
@@ -125,6 +132,7 @@ class ObservationSet:
 
     variable: Labels
     position: dict[str, Array]  # lon and lat in degrees, or the grid's own axes; NaN where a file has neither
+    position_units: Labels  # of the axes other than lon and lat, where they may differ from the grid's
     level: Array
     level_kind: Labels  # one of LEVEL_KINDS, or "" for the grid's own vertical coordinate
     level_units: Labels
@@ -133,6 +141,9 @@ class ObservationSet:
     value: Array
     error: Array  # a standard deviation
     units: Labels
+    error_units: Labels  # where the error declares units and the value does not
+    salinity: NDArray[np.float32]  # what a product measured beside a temperature in situ, or 0
+    offered: Mask  # a product gave it unasked, so the ensemble need not have its variable
     id: Labels
     status: Labels  # USED, or why not
     origin: Labels  # with `number`, the row's place: "obs.csv, line" and 214
@@ -148,6 +159,7 @@ class ObservationSet:
         columns: Columns = dict.fromkeys(_COLUMNS, Labels.constant("", size))
         columns |= {name: np.full(size, np.nan) for name in ("level", "time", "value", "error")}
         columns |= {"number": np.arange(1, size + 1), "source": np.zeros(size, np.int32)}
+        columns |= {"salinity": np.zeros(size, np.float32), "offered": np.zeros(size, bool)}
         return cls.of(columns | {"status": Labels.constant(USED, size)}, calendar, team or Team())
 
     @classmethod
@@ -179,8 +191,7 @@ class ObservationSet:
         chosen[rows] = True
         chosen &= self.used
         if chosen.any():
-            names = tuple(dict.fromkeys((*self.status.names, reason)))
-            self.status = Labels(np.where(chosen, np.int32(names.index(reason)), self.status.codes), names)
+            self.status = self.status.with_name(chosen, reason)
 
     def counts(self) -> dict[str, Any]:
         """Return `read`, `used`, and `rejected` as reason to count, over all ranks. Collective."""

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.kernels.arrays import Indices
+from parsmenkf.kernels.arrays import Indices, Mask
+from parsmenkf.observations import conversion
 from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels
-from parsmenkf.observations.names import meanings
-from parsmenkf.observations.set import OUTSIDE_GRID, Labels, ObservationSet
+from parsmenkf.observations.names import is_quantity, meanings
+from parsmenkf.observations.set import NO_ERROR, NOT_SELECTED, OUTSIDE_GRID, USED, Labels, ObservationSet
 from parsmenkf.parallel.team import Team
-from parsmenkf.state import units
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import Field
 from parsmenkf.state.header import short_name
@@ -39,6 +39,7 @@ class Declared(Protocol):
     def assimilate(self) -> bool: ...
     @property
     def outlier(self) -> float | None: ...
+    def maps_to(self, variable: str) -> bool: ...
 
 
 def setting(sources: Sequence[Declared], key: str, source: NDArray[Any], default: Any = None) -> NDArray[Any]:
@@ -67,7 +68,10 @@ def locate(
 ) -> list[ObservationType]:
     """Give every row its type, and find the sites of the used ones. It needs no member. Collective."""
     team = table.team
+    held, theirs = table.variable, np.zeros(len(table), bool)
+    theirs[predictions.rows if predictions else []] = True
     _use_the_states_names(table, description, sources)
+    _reconcile(table, held, theirs, description, sources, warn)
     pairs = table.source.astype(np.int64) * len(table.variable.names) + table.variable.codes
     distinct, firsts, codes = np.unique(pairs, return_index=True, return_inverse=True)
     own = [(int(table.source[row]), table.variable[row]) for row in firsts]
@@ -77,8 +81,7 @@ def locate(
     names = {key: _name(sources[key[0]], key[1], sum(key[0] == other[0] for other in every)) for key in every}
     table.type = Labels.of(names[key] for key in own).select(codes)
 
-    wanted = table.used
-    wanted[predictions.rows if predictions else []] = False
+    wanted = table.used & ~theirs
     rows = {key: np.flatnonzero(wanted & (pairs == pair)) for key, pair in zip(own, distinct, strict=True)}
     facts = team.allgather(
         {key: _facts(table, found, sources[key[0]]) for key, found in rows.items() if len(found)}
@@ -89,8 +92,6 @@ def locate(
             if known := [share[key] for share in facts if key in share]:
                 operator = _operator(sources[key[0]], key[1], description, known)
                 found = rows.get(key, np.zeros(0, np.intp))
-                if isinstance(operator, Interpolation):
-                    _check_units(table, found, operator.field)
                 types.append(located(names[key], operator, table, found, note, key[0]))
         if predictions:
             types.append(located("predicted", predictions, table, predictions.rows, note))
@@ -206,11 +207,57 @@ def _quantity(name: str, place: str, description: StateDescription) -> Field:
     return field
 
 
-def _check_units(table: ObservationSet, rows: Indices, field: Field) -> None:
-    for row in np.sort(rows[np.unique(table.units.codes[rows], return_index=True)[1]]):
-        if not units.same_units(table.units[row], field.units):
-            raise InputError(
-                f"{table.place(row)}: the value is in {table.units[row]!r}, but the ensemble's {field.name} "
-                f"is in {field.units!r}. Convert it, as scale and offset in a job file do. If the two mean "
-                f'the same, set units = "{field.units}" there.'
-            )
+def _reconcile(
+    table: ObservationSet,
+    held: Labels,
+    theirs: Mask,
+    description: StateDescription,
+    sources: Sequence[Declared],
+    warn: Warn,
+) -> None:
+    """Convert the rows to what the ensemble holds, but for `theirs`, which the model predicts. Collective.
+
+    `held` are the variables as they were read. What a product offers and the ensemble lacks is left out.
+    """
+    team, width = table.team, len(held.names)
+    pairs = np.where(theirs, 0, 1 + table.source.astype(np.int64) * width + held.codes)
+    own = {}
+    for pair in np.flatnonzero(np.bincount(pairs)[1:]):
+        rows = np.flatnonzero(pairs == pair + 1)
+        own[int(pair // width), held[rows[0]], table.variable[rows[0]]] = rows
+    places = {key: (table.place(rows[0]), bool(table.offered[rows].all())) for key, rows in own.items()}
+    every = {key: found for share in team.allgather(places)[::-1] for key, found in share.items()}
+    known = {*description.fields, *description.derived} - description.refusals.keys()
+    fields = {
+        key: description.quantity(key[2]) for key in every if key[2] in known and not sources[key[0]].operator
+    }
+    nothing = np.zeros(0, np.intp)
+    for key in sorted(fields):
+        if key[1] not in description.fields:
+            conversion.assume_units(table, own.get(key, nothing), key[1], fields[key], warn)
+    with team.together():
+        conversion.convert_positions(table, description)
+        for key, (place, offered) in sorted(every.items()):
+            source, (_, name, variable), rows = sources[key[0]], key, own.get(key, nothing)
+            if offered and key not in fields and not source.operator:
+                if not any(other[0] == key[0] for other in fields):
+                    _quantity(variable, place, description)
+                lacking = table.status.where(lambda status: status in (USED, NO_ERROR))
+                table.status = table.status.with_name(rows[lacking[rows]], NOT_SELECTED)
+                warn(f"{source.place}: {name} is left out, since the ensemble does not give it.")
+            if len(bare := rows[table.status.equals(NO_ERROR)[rows]]):
+                raise InputError(
+                    f"{table.place(bare[0])} has no error. Give a standard deviation in the value's units, "
+                    f"as --error {name}=STD, or as error = {{ {name} = STD }} under [[observations]]."
+                )
+            if key not in fields:
+                continue
+            for other in (o[1] for o in fields if offered and o[::2] == key[::2] and o != key):
+                raise InputError(
+                    f"{source.place}: both {name} and {other} could be the ensemble's {variable}. Choose in "
+                    f'a job file, as only = ["{name}"].'
+                )
+            itself = variable in description.fields and f"/{variable}".lower().endswith(f"/{name}".lower())
+            may_convert = not itself or is_quantity(name) or source.maps_to(name)
+            conversion.convert_values(table, rows, fields[key], may_convert)
+            conversion.convert_temperatures(table, rows, fields[key], description)

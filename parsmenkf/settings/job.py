@@ -52,7 +52,18 @@ class Settings(Method):
         (), values.texts, "FILE...", "The members' NetCDF files. Quoted globs work.", _ANALYZE + _INSPECT
     )
     obs: tuple[str, ...] = option(
-        (), values.texts, "FILE...", "Observation files: tables, DART obs_seq or IODA.", _ANALYZE
+        (),
+        values.texts,
+        "FILE...",
+        "Observation files: tables, DART obs_seq, IODA or NetCDF products.",
+        _ANALYZE,
+    )
+    error: tuple[str, ...] = option(
+        (),
+        values.texts,
+        "[VAR=]STD...",
+        "The observations' standard deviation, in place of the files' own.",
+        _ANALYZE,
     )
     member_dim: str | None = option(
         None,

@@ -1,92 +1,132 @@
-"""Whether two spellings name one unit. Values are never converted, but levels are."""
+"""Units by UDUNITS, after the spellings that it lacks or reads otherwise."""
 
 import math
 import re
-from collections import Counter
+from functools import lru_cache
+from typing import Any
 
-_Unit = tuple[float, dict[str, int]]  # a factor, and the power of each base unit
-
-_SALINITY = ("psu", "pss", "pss-78", "pss78", "ppt", "practical_salinity_units")
-_BASES: dict[str, tuple[float, dict[str, int]]] = {
-    "k kelvin kelvins degk degreek degreesk degkelvin degreekelvin degreeskelvin": (1, {"K": 1}),
-    "c celsius celcius degc degreec degreesc degcelsius degreecelsius degreescelsius centigrade": (
-        1,
-        {"C": 1},
-    ),
-    "f fahrenheit degf degreef degreesf degreefahrenheit degreesfahrenheit": (1, {"F": 1}),
-    "m meter meters metre metres gpm": (1, {"m": 1}),
-    "km kilometer kilometers kilometre kilometres": (1e3, {"m": 1}),
-    "cm centimeter centimeters centimetre centimetres": (1e-2, {"m": 1}),
-    "mm millimeter millimeters millimetre millimetres": (1e-3, {"m": 1}),
-    "ft foot feet": (0.3048, {"m": 1}),
-    "l liter liters litre litres": (1e-3, {"m": 3}),
-    "s sec second seconds": (1, {"s": 1}),
-    "h hr hour hours": (3600, {"s": 1}),
-    "d day days": (86400, {"s": 1}),
-    "kt kts knot knots": (1852 / 3600, {"m": 1, "s": -1}),
-    "kg kilogram kilograms": (1, {"kg": 1}),
-    "g gram grams": (1e-3, {"kg": 1}),
-    "mg": (1e-6, {"kg": 1}),
-    "ug \u03bcg": (1e-9, {"kg": 1}),
-    "mol mole moles": (1, {"mol": 1}),
-    "mmol millimole": (1e-3, {"mol": 1}),
-    "umol \u03bcmol micromole": (1e-6, {"mol": 1}),
-    "pa pascal pascals": (1, {"kg": 1, "m": -1, "s": -2}),
-    "hpa mb mbar millibar millibars hectopascal hectopascals": (100, {"kg": 1, "m": -1, "s": -2}),
-    "kpa": (1e3, {"kg": 1, "m": -1, "s": -2}),
-    "db dbar decibar decibars": (1e4, {"kg": 1, "m": -1, "s": -2}),
-    "bar": (1e5, {"kg": 1, "m": -1, "s": -2}),
-    "j joule joules": (1, {"kg": 1, "m": 2, "s": -2}),
-    "w watt watts": (1, {"kg": 1, "m": 2, "s": -3}),
-    "deg degree degrees degt degreetrue degreestrue": (1, {"degree": 1}),
-    "fraction dimensionless unitless nondimensional": (1, {}),
-    "% percent": (1e-2, {}),
-    "ppm ppmv": (1e-6, {}),
-    "ppb ppbv": (1e-9, {}),
-}
-_SYMBOLS = {name: unit for names, unit in _BASES.items() for name in names.split()}
 _UNDECLARED = ("", "-", "none", "unknown", "n/a", "na", "null")
-_TERM = re.compile(r"(/?)\s*(?:(\d+(?:\.\d+)?(?:e[+-]?\d\d?)?)|([^\W\d]+|%)([+-]?\d)?)[\s.*]*")
-_SUPERSCRIPTS = str.maketrans("\u207b\u00b9\u00b2\u00b3\u00b7", "-123 ")
+_PRACTICAL = r"psu|pss(-?78)?|p\.s\.u\.?|practical[ _]salinity[ _]units?"
+_PHRASES = {
+    _PRACTICAL: "psu",
+    r"parts[ _]per[ _]thousand|per[ _]?mill?e?|\u2030": "psu",
+    r"(?:\u00b0|\u00ba|\bdeg(?:rees?)?)[ _.]*(?=(?:[cfk]|cel[sc]ius|centigrade|kelvin|fahrenheit)\b)": "",
+    r"\bdeg(rees?)?[ _.]*t(rue)?\b": "degree",
+    r"\(0 ?- ?1\)": "1",
+    r"\bms(?=[\^*{]*-[12])": "m s",
+    r"(?<=[a-z])_per_": " per ",
+    r"[{}\[\]]": "",
+}
+_SPELLINGS = {  # in any letter case
+    "K": "k",
+    "degC": "c celcius centigrade",
+    "degF": "f",
+    "degree": "deg",
+    "Pa": "pa",
+    "hPa": "hpa mb mbar",
+    "kPa": "kpa",
+    "dbar": "db",
+    "m": "gpm",
+    "km": "km",
+    "kg": "kg",
+    "knot": "kt kts kn",
+    "m/s": "mps",
+    "W": "w",
+    "J": "j",
+    "W m": "wm",
+    "kg m": "kgm",
+    "(1)": "fraction dimensionless unitless nondimensional",
+    "(1e-3)": "psu",
+    "(kg/kg)": "msu",
+    "per": "per",
+}
+_WORDS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
+_WORD = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]+")
+_SIGNS = str.maketrans("\u207b\u2212\u00b9\u00b2\u00b3\u00b7\u03bc\u00b5", "--123 uu")
+_STAND_IN = "candela"  # for a word that UDUNITS does not know, which then matches only itself
 
 
 def is_declared(units: str) -> bool:
     return units.strip().lower() not in _UNDECLARED
 
 
-def _parse(units: str) -> _Unit:
-    """Read a product of powers, as 'm s-1', 'm/s' or 'm s**-1'. An unknown word is a unit of its own."""
-    text = units.strip().casefold().translate(_SUPERSCRIPTS)
-    if text in _SALINITY:
-        return 1e-3, {}
-    text = re.sub(r"\*\*|\^|[{}\[\]]", "", text.replace("\u00b0", "deg").replace("(0 - 1)", "1"))
-    text = re.sub(r"\b(deg|degrees?)[ _.]+(?=[cfkt])", r"\1", text).replace(" per ", "/")
-    text = re.sub(r"/\s*\(([^()]*)\)", lambda group: "/" + "/".join(group[1].split()), text)
-    factor, powers, end = 1.0, Counter[str](), 0
-    while end < len(text):
-        if not (term := _TERM.match(text, end)) or len(text) > 100 or float(term[2] or 1) == 0:
-            return 1, {text: 1}
-        end, power = term.end(), (-1 if term[1] else 1) * int(term[4] or 1)
-        size, bases = (float(term[2]), {}) if term[2] else _SYMBOLS.get(term[3], (1, {term[3]: 1}))
-        factor *= size**power
-        powers.update({base: power * own for base, own in bases.items()})
-    return factor, {base: power for base, power in powers.items() if power}
+def is_practical(units: str) -> bool:
+    """Tell the units that only a salinity has."""
+    return re.fullmatch(_PRACTICAL, units.strip(), re.IGNORECASE) is not None
+
+
+def _udunit(text: str) -> Any:
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+    except ValueError:
+        return None
+    return unit if unit.is_udunits() else None
+
+
+@lru_cache(1024)
+def _parse(units: str) -> tuple[Any, tuple[str, ...]]:
+    """Return the unit, or None, and the words in it that are unknown."""
+    text, unknown = units.strip().translate(_SIGNS).replace("\u2103", "degC"), []
+    if len(text) > 100 or " since " in text:
+        return None, ()
+    for phrase, meaning in _PHRASES.items():
+        text = re.sub(phrase, meaning, text, flags=re.IGNORECASE)
+    capitals = text.isupper() and text not in ("N", "S", "V", "A")  # then letter case tells nothing
+
+    def known(match: re.Match[str]) -> str:
+        word = match[0]
+        if word.lower() in _WORDS and word != "dB":
+            return _WORDS[word.lower()]
+        for spelling in (word.lower(), word) if (capitals and word != "N") or word == "M" else (word,):
+            if _udunit(spelling) is not None:
+                return spelling
+        unknown.append(word.casefold())
+        return _STAND_IN
+
+    text = _WORD.sub(known, re.sub(r"\s*([/*^])\s*", r"\1", " ".join(text.split())))
+    return _udunit(text), tuple(sorted(unknown))
+
+
+@lru_cache(1024)
+def conversion(units: str, wanted: str, salinity: bool = False) -> tuple[float, float] | None:
+    """Return the scale and the offset that turn a number in `units` into one in `wanted`, if any do.
+
+    Units that are not declared agree with any. For a `salinity`, 1 and ppt both mean parts per thousand.
+    """
+    pair = [units.strip(), wanted.strip()]
+    if not all(map(is_declared, pair)) or pair[0] == pair[1]:
+        return 1.0, 0.0
+    others = [text for text in pair if text.lower() != "ppt"]
+    if salinity or any(map(is_practical, pair)) or (len(others) == 1 and same_units(others[0], "1e-3")):
+        pair = ["psu" if text.lower() in ("1", "ppt", "unitless", "dimensionless") else text for text in pair]
+    (own, words), (other, other_words) = map(_parse, pair)
+    if own is None or other is None:
+        return (1.0, 0.0) if pair[0].casefold().split() == pair[1].casefold().split() else None
+    # To UDUNITS an angle is a plain number.
+    if words != other_words or ("rad" in own.definition) != ("rad" in other.definition):
+        return None
+    if not own.is_convertible(other):
+        return None
+    offset, one, far = (float(own.convert(number, other)) for number in (0.0, 1.0, 2.0**20))
+    scale = (far - offset) / 2**20
+    if not (math.isfinite(scale) and scale and math.isclose(one - offset, scale, rel_tol=1e-6)):
+        return None  # a reciprocal or a logarithm
+    return float(f"{scale:.14g}"), float(f"{offset:.14g}")
 
 
 def factor(units: str, wanted: str) -> float | None:
     """Return what turns a number in `units` into one in `wanted`, or None if no factor does."""
-    if not is_declared(units) or not is_declared(wanted) or units == wanted:
-        return 1.0
-    (size, powers), (wanted_size, wanted_powers) = _parse(units), _parse(wanted)
-    return size / wanted_size if powers == wanted_powers and wanted_size else None
+    scale, offset = conversion(units, wanted) or (None, 0)
+    return None if offset else scale
 
 
-def same_units(a: str, b: str) -> bool:
+def same_units(a: str, b: str, salinity: bool = False) -> bool:
     """Units that are not declared agree with any."""
-    spellings = {a.strip().lower(), b.strip().lower()}
-    if "1" in spellings and spellings.intersection(_SALINITY):  # CF gives practical salinity no unit
-        return True
-    return math.isclose(factor(a, b) or 0, 1, rel_tol=1e-9)
+    scale, offset = conversion(a, b, salinity) or (0, 0)
+    return math.isclose(scale, 1, rel_tol=1e-9) and not offset
 
 
 def measures(units: str, like: str) -> bool:

@@ -47,3 +47,27 @@ def test_that_only_units_of_one_kind_have_a_factor():
 def test_that_any_text_agrees_with_itself_and_not_with_a_mass(text):
     assert same_units(text, text + " ")
     assert same_units(text + "s", "kg") is False
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "expected"),
+    [
+        ("Mm", "mm", 1e9),
+        ("MPa", "mPa", 1e9),
+        ("Mg m-2", "mg/m^2", 1e9),
+        ("M/S", "ms-1", 1),
+        ("KG KG-1", "g/Kg", 1000),
+        ("W m{-2}", "Wm-2", 1),
+        ("molec/cm2", "molec m-2", 1e4),
+        ("ppt", "ppb", 1e-3),
+        ("ppt", "psu", 1),
+        ("degrees Celsius", "deg_C", 1),
+        ("db", "hPa", 100),
+        ("m", "1/m", None),
+        ("degrees", "1", None),
+        ("dBZ", "mm6 m-3", None),
+        ("apples", "pears", None),
+    ],
+)
+def test_that_prefixes_and_letter_case_count_where_they_mean_something(a, b, expected):
+    assert factor(a, b) == (expected and pytest.approx(expected))

@@ -26,7 +26,7 @@ _SECONDS = {
 }
 # CF's names, each with those that NEMO, MOM and ROMS write for it.
 _NAMES = {
-    "standard": ("", "gregorian"),
+    "standard": ("", "gregorian", "utc", "tai"),  # leap seconds are not counted
     "proleptic_gregorian": ("gregorian_proleptic",),
     "julian": ("365.25 days in every year",),
     "noleap": ("365_day", "365d", "no_leap", "365.0 days in every year"),

@@ -1,6 +1,7 @@
 """The cells of one NetCDF variable as rows, with other variables matched to them by dimension name."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,15 +11,16 @@ from numpy.typing import NDArray
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.netcdf import Dataset, Variable
-from parsmenkf.formats.observations import calendars, dates
+from parsmenkf.formats.observations import calendars, dates, ragged, zones
 from parsmenkf.formats.observations.reading import Reading, Request
-from parsmenkf.formats.observations.roles import TEXT_ROLES
-from parsmenkf.kernels.arrays import Array
+from parsmenkf.formats.observations.roles import TEXT_COLUMNS, TEXT_ROLES
+from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.observations.set import Labels, ObservationSet, join_column
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.state import cf
+from parsmenkf.state import cf, units
 
 MOST_CELLS = 100_000_000
+_FILL = re.compile(r"_?fill_?val(ue)?|missing(_?val(ue)?)?|no_?data(_?value)?|bad_?(value|flag)", re.I)
 
 
 def all_variables(group: Dataset) -> dict[str, Variable]:
@@ -47,6 +49,44 @@ def dimensions(variable: Variable, value: Variable) -> tuple[str, ...]:
     return own[:-1] if variable.dtype == np.dtype("S1") and own and own[-1] not in value.dimensions else own
 
 
+def _codes(variable: Variable) -> Array:
+    """Return the values that stand for no measurement, but which CF's own attributes do not mark."""
+    said = netcdf.attributes(variable)
+    names = [name for name in said if _FILL.fullmatch(name) and name not in ("_FillValue", "missing_value")]
+    codes = [code for name in names for code in attribute_numbers(variable, name)]
+    flags = attribute_numbers(variable, "flag_values")
+    # A variable whose codes include 0 and 1 is a category itself.
+    if units.is_declared(netcdf.text_attribute(variable, "units")) and not {0, 1} <= set(flags):
+        codes += flags
+    if not codes:
+        return np.zeros(0)
+    packing = netcdf.packing_of(variable)
+    with np.errstate(all="ignore"):
+        stored = np.array(codes).astype(np.float64 if packing.stored.kind == "f" else np.int64)
+        decoded = packing.decode(stored.astype(packing.stored))
+    return decoded[stored == codes]
+
+
+def attribute_numbers(variable: Variable, name: str) -> list[float]:
+    given = np.ravel(variable.getncattr(name) if name in variable.ncattrs() else [])
+    if given.dtype.kind not in "fiu":
+        given = np.array(re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", " ".join(map(str, given))))
+    return given.astype(np.float64).tolist()
+
+
+def _declared_units(role: str, variable: Variable) -> str:
+    """Return a variable's units, or `west` or `south` for degrees that are said to count that way."""
+    own, side = netcdf.text_attribute(variable, "units"), {"lon": "west", "lat": "south"}.get(role)
+    if side and cf.says(r"(deg(ree)?s?)?", own):
+        words = " ".join(netcdf.text_attribute(variable, name) for name in ("long_name", "comment")).lower()
+        counted = (
+            rf"positive (is |to the )?{side}|{side}(ward)?( is)? positive|^{side}(ward)? l|degrees {side}"
+        )
+        if cf.positive(variable).startswith(side) or (re.search(counted, words) and "negative" not in words):
+            return side
+    return own
+
+
 def _boxes(ranges: Sequence[range], start: int, stop: int) -> Iterator[tuple[range, ...]]:
     """Yield the hyperslabs that hold the cells from `start` to `stop` of a grid, the last index fastest."""
     inner = math.prod(map(len, ranges[1:]))
@@ -64,9 +104,16 @@ def _boxes(ranges: Sequence[range], start: int, stop: int) -> Iterator[tuple[ran
 class Cells:
     """This rank's consecutive block of the cells."""
 
-    def __init__(self, value: Variable, request: Request, thinned: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        value: Variable,
+        request: Request,
+        thinned: Collection[str] = (),
+        links: ragged.Links | None = None,
+    ) -> None:
         """`thinned` names the dimensions along which only every so many cells are read."""
-        self._value, self._request = value, request
+        self._value, self._request, self._links = value, request, links or {}
+        self._features: dict[str, Indices] = {}
         if len(set(value.dimensions)) < value.ndim:
             raise InputError(f"{netcdf.place(value)} uses a dimension twice, so its cells have no position.")
         netcdf.check_size(value)
@@ -84,7 +131,23 @@ class Cells:
             dict(zip(value.dimensions, box, strict=True)) for box in _boxes(ranges, own.start, own.stop)
         ]
 
+    def _index(self, name: str) -> Indices:
+        """Return each cell's index along a dimension of the value or of a ragged file's features, or -1."""
+        if name not in self._links:
+            axis = self._value.dimensions.index(name)
+            parts = [np.meshgrid(*box.values(), indexing="ij")[axis].ravel() for box in self._boxes]
+            return np.asarray(join_column(parts or [np.arange(0)]))
+        if name not in self._features:
+            self._features[name] = self._links[name].follow(self._index(self._links[name].start))
+        return self._features[name]
+
+    def _feature(self, variable: Variable) -> str | None:
+        own = dimensions(variable, self._value)
+        return own[0] if len(own) == 1 and own[0] in self._links else None
+
     def fits(self, variable: Variable) -> bool:
+        if self._feature(variable):
+            return True
         sizes = dict(zip(self._value.dimensions, self._value.shape, strict=True))
         own = dimensions(variable, self._value)
         return len(set(own)) == len(own) and all(
@@ -98,6 +161,10 @@ class Cells:
                 f"{netcdf.place(variable)} lies on {variable.dimensions}, which do not fit "
                 f"{self._value.name}'s {self._value.dimensions}. Name a variable that shares them."
             )
+        if feature := self._feature(variable):
+            index = self._index(feature)
+            first, last = (int(index.clip(0).min()), max(int(index.max()), 0)) if self.size else (0, 0)
+            return read((slice(first, last + 1),))[index.clip(0) - first]
         names, parts = dimensions(variable, self._value), []
         for box in self._boxes:
             values = read(
@@ -110,7 +177,17 @@ class Cells:
         return np.asarray(join_column(parts or [np.empty(0)]))
 
     def numbers(self, variable: Variable) -> Array:
-        return self._read(variable, lambda index: netcdf.read_values(variable, index))
+        values = self._read(variable, lambda index: netcdf.read_values(variable, index))
+        if feature := self._feature(variable):
+            values[self._index(feature) < 0] = np.nan
+        return values
+
+    def measurements(self, variable: Variable) -> Array:
+        """As `numbers`, but without the codes that stand among them."""
+        values = self.numbers(variable)
+        if len(codes := _codes(variable)):
+            values[np.isin(values, codes)] = np.nan
+        return values
 
     def texts(self, variable: Variable) -> Labels:
         if netcdf.is_numeric(variable):
@@ -156,13 +233,30 @@ class Cells:
             raise InputError(
                 f"{place} has the calendar {spelling!r}. {suggest(spelling, calendars.CALENDARS)}"
             )
-        units = source.time_units or netcdf.text_attribute(variable, "units")
+        unit = source.time_units or netcdf.text_attribute(variable, "units")
 
         def read(index: tuple[Any, ...]) -> Array:
             counts = netcdf.read_values(variable, index)
-            return dates.read_counts(counts.ravel(), units, own, calendar, place).reshape(counts.shape)
+            return dates.read_counts(counts.ravel(), unit, own, calendar, place).reshape(counts.shape)
 
         return self._read(variable, read)
+
+    def _set_times(self, reading: Reading, variable: Variable) -> None:
+        times, unit = self.times(variable), netcdf.text_attribute(variable, "units")
+        self._request.ranks.meet()
+        zone = netcdf.text_attribute(variable, "time_zone") or netcdf.text_attribute(variable, "timezone")
+        if (
+            zone
+            and netcdf.is_numeric(variable)
+            and not zones.has_zone(self._request.source.time_units or unit)
+        ):
+            times = zones.to_utc(
+                times, np.isfinite(times), Labels.constant(zone, self.size), "zone", reading.table
+            )
+        reading.set_numbers("time", times)
+        if variable.dtype == np.float32 and (parts := calendars.split_units(unit)):
+            largest = max(self._request.ranks.share(np.nanmax(np.abs(self.numbers(variable)), initial=0)))
+            reading.time_step = float(np.spacing(np.float32(largest))) * (units.factor(parts[0], "s") or 0)
 
     def durations(self, variable: Variable) -> Array:
         try:
@@ -181,12 +275,14 @@ class Cells:
         reading = Reading(table)
         for role, variable in roles.items():
             if role == "time":
-                reading.set_numbers(role, self.times(variable))
+                self._set_times(reading, variable)
                 self._request.ranks.meet()
             elif role not in TEXT_ROLES:
-                reading.set_numbers(role, self.numbers(variable), netcdf.text_attribute(variable, "units"))
+                reading.set_numbers(role, self.measurements(variable), _declared_units(role, variable))
         if "level" in roles:
-            table.level_kind = Labels.constant(cf.vertical_kind(roles["level"]), self.size)
-        for role in sorted(roles.keys() & set(TEXT_ROLES) - {"status"}):
+            table.level_kind = Labels.constant(kind := cf.vertical_kind(roles["level"]), self.size)
+            if kind == "depth" and cf.positive(roles["level"]) == "up":
+                table.level = 0 - table.level
+        for role in sorted(roles.keys() & set(TEXT_COLUMNS)):
             setattr(table, role, self.texts(roles[role]))
         return reading

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.formats.observations import calendars, dates, roles, text
+from parsmenkf.formats.observations import calendars, dates, roles, text, zones
 from parsmenkf.formats.observations.layout import TableLayout, find_layout
 from parsmenkf.formats.observations.numbers import MISSING_WORDS, BadCell, NumberReader, is_number
 from parsmenkf.formats.observations.reading import FileTeam, Reading, Request
@@ -67,8 +67,8 @@ def _padded_clocks(column: Labels, ranks: FileTeam) -> Labels:
     return column.renamed(lambda name: re.sub(r"(?<= )\d+$", lambda clock: clock[0].zfill(width), name))
 
 
-def _read_times(column: Labels, layout: TableLayout, table: ObservationSet, request: Request) -> Array:
-    source, heading = request.source, layout.headings[layout.columns["time"][0]]
+def _read_times(texts: Columns, layout: TableLayout, table: ObservationSet, request: Request) -> Array:
+    column, source, heading = texts["time"], request.source, layout.headings[layout.columns["time"][0]]
     if words := {code for code in source.missing if isinstance(code, str)}:
         column = column.renamed(lambda name: "" if name in words else name)
     if len(layout.columns["time"]) > 1 and "time" in layout.headings[layout.columns["time"][-1]].name:
@@ -81,7 +81,12 @@ def _read_times(column: Labels, layout: TableLayout, table: ObservationSet, requ
             return calendars.convert(counts, "standard", request.calendar)[column.codes]
     if _LOCAL_ZONE.fullmatch(heading.units):
         raise InputError(f"{request.path}: its times are in {heading.units}. Convert them to UTC.")
-    return dates.read_dates(column, request.calendar, source.time_format, table.place, request.ranks)
+    times = dates.read_dates(column, request.calendar, source.time_format, table.place, request.ranks)
+    if "zone" not in texts or re.search("utc|gmt", heading.whole):
+        return times
+    request.ranks.meet()
+    name = "" if source.columns.get("zone") else layout.headings[layout.columns["zone"][0]].name
+    return zones.to_utc(times, ~column.where(zones.has_zone), texts["zone"], name, table)
 
 
 def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
@@ -91,7 +96,7 @@ def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
         "variable": 'give variable = "NAME" in a job file',
         "error": "give error = STD or columns.error in a job file",
     }
-    if "error_variance" in given:
+    if "error_variance" in given or request.source.errors:
         given.add("error")
     for role, remedy in needs.items():
         if role not in given:
@@ -103,11 +108,11 @@ def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
 
 
 def _set_texts(table: ObservationSet, texts: dict[str, Labels]) -> None:
-    for role in ("variable", "level_kind", "level_units", "datum", "units", "id"):
+    for role in roles.TEXT_COLUMNS:
         if role in texts:
             guarded = any(name[:1] == "'" for name in texts[role].names)
             setattr(table, role, texts[role].renamed(unquote_text) if guarded else texts[role])
-    for role in ("level_units", "units"):
+    for role in ("level_units", "units", "error_units", "position_units"):
         setattr(table, role, getattr(table, role).renamed(_declared))
     table.level_kind = table.level_kind.renamed(lambda name: _declared(name).lower())
     if (unknown := table.level_kind.where(lambda kind: kind not in ("", *LEVEL_KINDS))).any():
@@ -128,6 +133,7 @@ class TableColumns:
 
     def __init__(self, layout: TableLayout, request: Request, place: str, origin: str) -> None:
         _require_columns(layout, request, place)
+        request.source.refuse(("add", "subtract"), request.path, "a table")
         self._layout, self._request, self._origin = layout, request, origin
         self._time_units, source = _time_units(layout, request), request.source
         as_text = (*roles.TEXT_ROLES, *(() if self._time_units else ("time",)))
@@ -167,7 +173,7 @@ class TableColumns:
         table.number, table.origin = columns.pop(LINES), Labels.constant(self._origin, len(table))
         texts = {role: columns.pop(role) for role in self._textual}
         if "time" in texts:
-            columns["time"] = _read_times(texts["time"], layout, table, request)
+            columns["time"] = _read_times(texts, layout, table, request)
         elif units := self._time_units:
             columns["time"] = dates.read_counts(
                 columns["time"], units, "standard", request.calendar, str(request.path)

@@ -90,7 +90,7 @@ def _quantity_names(
 def read_ioda(dataset: Dataset, request: Request) -> Iterator[Reading]:
     """Yield the rows of each quantity in turn."""
     source, variables = request.source, all_variables(dataset)
-    source.refuse(("decimal",), request.path, "an IODA file")
+    source.refuse(("decimal", "add", "subtract"), request.path, "an IODA file")
     quantities = list(dataset.groups["ObsValue"].variables)
     if (named := source.columns.get("value")) and "/" in named[0].strip("/"):
         quantities = [named[0].rpartition("/")[2]]

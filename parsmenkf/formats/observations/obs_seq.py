@@ -33,7 +33,7 @@ _HEADER = re.compile(
     r"\s*obs_sequence\s+(?:obs_(?:type|kind)_definitions\s+(?P<count>\d{1,9})\s(?P<types>[^:]*))?"
     r"num_copies:\s*(?P<copies>\d{1,18})\s+num_qc:\s*(?P<qc>\d{1,18})\s+"
     r"num_obs:\s*(?P<size>\d{1,18})\s+max_num_obs:\s*\d+[ \t]*\n"
-    r"(?P<names>.*?)first:\s*-?\d+\s+last:\s*-?\d+\s*",
+    r"(?P<names>.*?)first:\s*(?P<first>-?\d{1,18})\s+last:\s*-?\d+\s*",
     re.DOTALL,
 )
 # The numbers in each kind of location. Those of the sphere are radians; the fourth is a vertical code.
@@ -58,6 +58,7 @@ class _Header:
     copies: list[str]
     flags: list[str]
     size: int
+    first: int  # the key of the record that the links start from
 
 
 def is_obs_seq(path: Path) -> bool:
@@ -111,7 +112,7 @@ def _read_header(words: str, request: Request) -> _Header:
             "Give the obs_seq.out that was made from it."
         )
     types = dict(zip(map(int, pairs[::2]), pairs[1::2], strict=True))
-    return _Header(types, names[:copies], names[copies:], int(match["size"]))
+    return _Header(types, names[:copies], names[copies:], int(match["size"]), int(match["first"]))
 
 
 def _field(name: str, header: _Header, request: Request) -> int:
@@ -145,8 +146,12 @@ def _plain_words(record: str) -> list[str]:
     return _REPEAT.sub(lambda match: f"{match[2]} " * int(match[1]), words).split()
 
 
+class _OtherLocation(ValueError):
+    """One of DART's other location modules wrote the file."""
+
+
 class _Body:
-    """Gathers from each record: key, type, seconds, days, variance, the location and the wanted fields."""
+    """Gathers from each record: key, next key, type, seconds, days, variance, location and wanted fields."""
 
     def __init__(self, header: _Header, fields: list[int], location: str = "") -> None:
         self._obdef = len(header.copies) + len(header.flags) + 4
@@ -163,6 +168,8 @@ class _Body:
         if set(words(self._obdef)) != {"obdef"}:
             raise ValueError("obdef is not where the header's counts put it")
         location = self.location or records[0][self._obdef + 1].lower()
+        if location not in _LOCATIONS and re.fullmatch(r"loc\d[a-z]{1,8}", location):
+            raise _OtherLocation(records[0][self._obdef + 1])
         if location not in _LOCATIONS or {word.lower() for word in set(words(self._obdef + 1))} != {location}:
             raise ValueError(f"its location is not {self.location or ' or '.join(_LOCATIONS)}")
         kind = self._obdef + 2 + _LOCATIONS[location]
@@ -170,7 +177,7 @@ class _Body:
             raise IndexError
         if set(words(kind)) != {"kind"}:
             raise ValueError("kind does not follow its location")
-        whole: list[Iterator[float]] = [map(int, words(at)) for at in (0, kind + 1, -3, -2)]
+        whole: list[Iterator[float]] = [map(int, words(at)) for at in (0, self._obdef - 2, kind + 1, -3, -2)]
         real: list[Iterator[float]] = [
             map(float, words(at)) for at in (-1, *range(self._obdef + 2, kind), *self._fields)
         ]
@@ -179,7 +186,7 @@ class _Body:
         self.size += len(records)
 
     def columns(self) -> Array:
-        width = 5 + _LOCATIONS.get(self.location, 0) + len(self._fields)
+        width = 6 + _LOCATIONS.get(self.location, 0) + len(self._fields)
         columns, self._blocks = np.hstack([np.empty((width, 0)), *self._blocks]), []
         return columns
 
@@ -193,8 +200,15 @@ def _add_records(body: _Body, records: list[str]) -> str:
     try:
         for record in records:  # one at a time, to find the fault
             body.add([_plain_words(record)])
+    except _OtherLocation as cause:
+        return (
+            f"has the location type {cause}, and those that are read are {', '.join(_LOCATIONS)}. Convert "
+            "the file to a table in the grid's own axes."
+        )
     except _FAULTS as cause:
-        return "is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})"
+        return ("is cut short" if isinstance(cause, IndexError) else f"is damaged ({str(cause)[:90]})") + (
+            f". {_AGAIN}"
+        )
     return ""
 
 
@@ -215,7 +229,7 @@ def _read_body(header: _Header, fields: list[int], location: str, request: Reque
     if isinstance(fault, InputError):
         raise fault
     if fault:
-        raise InputError(f"{path}, observation {before + body.size + 1} {fault}. {_AGAIN}")
+        raise InputError(f"{path}, observation {before + body.size + 1} {fault}")
     ranks.meet()
     if sum(sizes) != header.size:
         raise InputError(
@@ -230,6 +244,23 @@ def _read_body(header: _Header, fields: list[int], location: str, request: Reque
             ranks.warn(f"{path} stops in the middle of a line. Check that its last variance is whole.")
     ranks.meet()
     return body, before
+
+
+def _check_links(keys: Array, following: Array, header: _Header, request: Request) -> None:
+    """Every record but the first must follow one other. Sums of the keys' powers show that, on any ranks."""
+
+    def sums(numbers: Array) -> list[int]:
+        linked = numbers[numbers > 0].clip(max=2**62).astype(np.uint64)
+        return [int(np.sum(linked**power)) for power in range(4)]
+
+    own = np.array([sums(keys), sums(following)], object)
+    held, reached = sum(request.ranks.share(own))  # type: ignore[misc]
+    # A file with no links at all can only mean its own order.
+    if reached[0] and any((held - reached - sums(np.array([header.first], np.float64))) % 2**64):
+        raise InputError(
+            f"{request.path}: its links do not run once through all of its {header.size:,} records, so some "
+            "are no part of the sequence. Write it again with DART's obs_sequence_tool."
+        )
 
 
 def _set_location(reading: Reading, kind: str, location: Array, request: Request) -> None:
@@ -268,14 +299,15 @@ def _type_names(numbers: Array, header: _Header, table: ObservationSet) -> Label
 
 
 def _warn_of_flags(flags: dict[str, Array], table: ObservationSet, request: Request) -> None:
-    for name, values in flags.items():
-        if poor := sum(
-            request.ranks.share(int(((values > _QC_THRESHOLD) & (table.value != _MISSING)).sum()))
-        ):
+    for name, values in sorted(flags.items(), key=lambda flag: plain(flag[0]) != "dartqualitycontrol"):
+        if plain(name) == "dartqualitycontrol":  # the filter's verdict, where 1 and 3 mean "only evaluated"
+            bad, cause, test = ~np.isin(values, (0, 2)), "neither 0 nor 2 (assimilated)", "keep = [0, 2]"
+        else:
+            bad, cause, test = values > _QC_THRESHOLD, f"above {_QC_THRESHOLD}", f"max = {_QC_THRESHOLD}"
+        if poor := sum(request.ranks.share(int((bad & (table.value != _MISSING)).sum()))):
             request.ranks.warn(
-                f"{request.path}: {name} is above {_QC_THRESHOLD} for {poor:,} of its observations, "
-                "which are used all the same. To reject them, give "
-                f"quality = {{ column = {name!r}, max = {_QC_THRESHOLD} }} in a job file."
+                f"{request.path}: {name} is {cause} for {poor:,} of its observations, which are used all the "
+                f"same. To reject them, give quality = {{ column = {name!r}, {test} }} in a job file."
             )
             return
 
@@ -287,7 +319,7 @@ def read_obs_seq(request: Request) -> Iterator[Reading]:
             f"{path} is a binary obs_seq file. Write it as ASCII with DART's obs_sequence_tool, "
             "with write_binary_obs_sequence = .false. in obs_sequence_nml."
         )
-    source.refuse(("decimal", "time_format", "time_units"), path, "an obs_seq file")
+    source.refuse(("decimal", "time_format", "time_units", "add", "subtract"), path, "an obs_seq file")
     for role, names in source.columns.items():
         if role != "value" and (names or role not in ("level", "time")):
             raise InputError(
@@ -305,7 +337,8 @@ def read_obs_seq(request: Request) -> Iterator[Reading]:
     table.origin = Labels.constant(f"{path}, observation", body.size)
     table.number += before
     columns = body.columns()
-    keys, types, seconds, days, variance = columns[:5]
+    keys, following, types, seconds, days, variance = columns[:6]
+    _check_links(keys, following, header, request)
     value, *flag_values = columns[-len(fields) :]
     reading = Reading(table, dict(zip(flags, flag_values, strict=True)), serial_ids=True)
     table.variable = _type_names(types, header, table)
@@ -314,7 +347,7 @@ def read_obs_seq(request: Request) -> Iterator[Reading]:
     table.id = Labels(index.astype(np.int32), tuple(map(str, map(int, distinct.tolist()))))
     reading.set_numbers("value", value.copy())
     reading.set_numbers("error_variance", variance.copy())
-    _set_location(reading, body.location, columns[5 : -len(fields)], request)
+    _set_location(reading, body.location, columns[6 : -len(fields)], request)
     request.ranks.meet()
     if "level" in source.columns:
         table.level = np.full(body.size, np.nan)

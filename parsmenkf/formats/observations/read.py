@@ -145,6 +145,19 @@ def _inside(table: ObservationSet, window: Window) -> Mask:
     return (table.time > window[0]) & (table.time <= window[1])
 
 
+def _warn_of_coarse_times(reading: Reading, window: Window, ranks: FileTeam) -> None:
+    """Times on the hour are taken to be meant so, however coarse their type."""
+    table, step = reading.table, reading.time_step
+    if step > 1:
+        edge = np.minimum(np.abs(table.time - window[0]), np.abs(table.time - window[1]))
+        if (rows := table.used & (edge <= step / 2) & (table.time % 3600 > 0)).any():
+            warning = (
+                f"{table.place(rows.argmax())}: the time is stored as float32, which is too coarse, in steps "
+                f"of {step:.0f} s, to tell whether it is in the window. Store times as float64."
+            )
+            ranks.warn(warning, "coarse time")
+
+
 def _part(reading: Reading, window: Window) -> Reading:
     return replace(reading, table=reading.table.select(_inside(reading.table, window)))
 
@@ -196,6 +209,7 @@ def read_observations(
             return [part for part in parts if any(ranks.share(len(part.table)))]
         for reading in readings:
             if window and "time" in reading.declared:
+                _warn_of_coarse_times(reading, window, ranks)
                 reading.table.reject(np.isnan(reading.table.time), MISSING_TIME)
                 reading.table.reject(~_inside(reading.table, window), OUTSIDE_WINDOW)
         return readings

@@ -9,11 +9,13 @@ from typing import TypeVar
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.observations.set import Labels, ObservationSet
+from parsmenkf.observations.set import Labels, Mask, ObservationSet, select_column
 from parsmenkf.parallel.team import Team
 
 T = TypeVar("T")
 Warn = Callable[[str], None]
+
+_UNITS = {"value": "units", "level": "level_units", "error": "error_units", "error_variance": "error_units"}
 
 
 class FileTeam:
@@ -85,6 +87,12 @@ class Reading:
     legible: bool = False  # the file is a text table
     thinned: bool = False  # the reader has thinned already
     serial_ids: bool = False  # the ids only count the records, so two ids may be one observation
+    source: Source | None = None  # a product's keys, under those of the job file
+    time_step: float = 0.0  # seconds between the times that the file's type can hold
+
+    def keep(self, rows: Mask) -> None:
+        self.table = self.table.select(rows)
+        self.flags = {name: select_column(flags, rows) for name, flags in self.flags.items()}
 
     def set_numbers(self, role: str, values: Array, units: str = "") -> None:
         if role in ("error", "error_variance"):
@@ -94,6 +102,5 @@ class Reading:
         else:
             self.table.position[role] = values
         self.declared[role] = units
-        if units and role in ("value", "level"):
-            name = "units" if role == "value" else "level_units"
-            setattr(self.table, name, Labels.constant(units, len(values)))
+        if units and role in _UNITS:
+            setattr(self.table, _UNITS[role], Labels.constant(units, len(values)))

@@ -13,7 +13,7 @@ from parsmenkf.formats.observations.custom import read_custom
 from parsmenkf.formats.observations.delimited import read_delimited
 from parsmenkf.formats.observations.ioda import is_ioda, read_ioda
 from parsmenkf.formats.observations.obs_seq import is_obs_seq, read_obs_seq
-from parsmenkf.formats.observations.product import read_product
+from parsmenkf.formats.observations.products import read_products
 from parsmenkf.formats.observations.reading import Reading, Request
 
 _SPREADSHEET = "is a spreadsheet or a zip archive. Save the table as CSV."
@@ -36,7 +36,7 @@ class Reader:
 
 def _read_netcdf(request: Request) -> Iterator[Reading]:
     with netcdf.open_dataset(request.path) as dataset:
-        yield from read_ioda(dataset, request) if is_ioda(dataset) else [read_product(dataset, request)]
+        yield from (read_ioda if is_ioda(dataset) else read_products)(dataset, request)
 
 
 READERS = {  # asked in this order

@@ -28,6 +28,9 @@ _SPELLINGS = {
     "error_variance": "errorvariance | errorvar errvar errvariance obserrorvariance obserrvar obsvariance "
     "| variance",
     "units": "units | unit uom",
+    "error_units": "errorunits errorunit",
+    "position_units": "positionunits",
+    "zone": "timezone tz tzcd tzname tzone | utcoffset gmtoffset tzoffset | zone",
     "id": "id | obsid observationid identifier | station stationid | stationname site siteid",
     "status": "status",
 }
@@ -46,11 +49,25 @@ _TIME_PARTS = (
     "second sec ss",
 )
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
-_SUFFIXED = re.compile(r"(.*?)[\s_]+(hpa|pa|mbar|mb|dbar|km|m|k|degc|deg|degrees|dd|utc)", re.IGNORECASE)
+_SUFFIXED = re.compile(
+    r"(.*?)[\s_]+(h?pa|kpa|mbar|mb|dbar|db|[kcm]?m|met(?:er|re)s|ft|feet|k|degc|deg|degrees|dd|utc|percent"
+    r"|rad|radians|west|south|(?:deg|degrees)_?(?:e|n|w|s|east|north|west|south))",
+    re.IGNORECASE,
+)
 _KINDS = {"depth": "depth", "height": "height", "altitude": "altitude", "alt": "altitude"} | dict.fromkeys(
     ("pressure", "plev", "pressurelevel"), "pressure"
 )
-TEXT_ROLES = ("variable", "level_kind", "level_units", "datum", "units", "id", "status")
+TEXT_COLUMNS = (
+    "variable",
+    "level_kind",
+    "level_units",
+    "datum",
+    "units",
+    "error_units",
+    "position_units",
+    "id",
+)
+TEXT_ROLES = (*TEXT_COLUMNS, "zone", "status")
 ERROR_ROLES = ("error", "error_variance")
 
 
@@ -164,7 +181,7 @@ def assign(
     """Return the columns of each role: one, but for a time in parts."""
     found = candidates(headings, axes, source)
     for role, columns in found.items():
-        if len(columns) > 1:
+        if len(columns) > 1 and role != "zone":
             first, second = (headings[n].text for n in columns[:2])
             raise InputError(
                 f"{place}: both {first!r} and {second!r} could be the {role}. Rename one, "
@@ -176,6 +193,7 @@ def assign(
             f"{place}: both {first!r} and {second!r} give the error. Remove one, "
             f"or choose in a job file with columns.error = {first!r}."
         )
+    found |= {"zone": found["zone"][:1]} if "zone" in found else {}
     whole = found.get("time", [])
     if not (is_settled("time", source) or source.time_units) and (parts := _time_columns(headings, whole)):
         found["time"] = parts

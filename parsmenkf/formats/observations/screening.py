@@ -1,8 +1,11 @@
 """From a file's rows to observations: constants, missing codes, filters, and the checks on errors."""
 
 import re
+import sys
 from collections import Counter
+from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from parsmenkf.formats.observations import dates
 from parsmenkf.formats.observations.calendars import NO_DATE
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
 from parsmenkf.formats.observations.reading import FileTeam, Reading, Request
-from parsmenkf.formats.observations.roles import TEXT_ROLES
+from parsmenkf.formats.observations.roles import ERROR_ROLES, TEXT_ROLES
 from parsmenkf.formats.observations.source import Quality, Source
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations import set as reasons
@@ -20,19 +23,25 @@ from parsmenkf.observations.set import Labels, Mask, ObservationSet
 from parsmenkf.state import units
 from parsmenkf.wording import plain
 
-ALWAYS_MISSING = (-888888.0, 9.96921e36)  # DART's code, and NetCDF's default fill
+ALWAYS_MISSING = (
+    *(-888888.0, 9.96921e36, 9.969209968386869e36),  # DART's code, and NetCDF's default fill
+    *(-3.3687953e38, -3.36879526e38, -2147483643),  # IODA's
+    *(sign * end for sign in (1, -1) for end in (3.4028235e38, 3.402823e38, 3.40282e38, 2147483647)),
+    *(-2147483648, sys.float_info.max, -sys.float_info.max),  # the ends of the types
+)
 _USUAL_CODES = (
     *(sign * code for sign in (1, -1) for code in (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)),
     *(-32768, -32767, -1e10, -1e34, 1e20, 1e30, 1e35, 1e36, 1e37),
 )
-_KNOWN_UNITS = ("K", "degC", "degF", "m", "m/s", "Pa", "%")
+_KNOWN_UNITS = ("K", "m", "m/s", "Pa", "%", "kg/m3", "mol/m3", "kg/m2")
 _SEA_LEVELS = ("sealevel", "meansealevel", "msl")
 _SMALLEST_ERROR, _LARGEST_ERROR = 1e-150, 1e150  # so that a variance and its inverse are finite
 
 
 def is_code(numbers: Array, codes: tuple[float, ...]) -> Mask:
     with np.errstate(over="ignore"):  # a code that was stored in single precision is still that code
-        return np.isin(numbers, [*codes, *np.array(codes, np.float32).tolist()])
+        single = np.array(codes, np.float32)
+    return np.isin(numbers, [*codes, *single[np.isfinite(single)].tolist()])
 
 
 def _set_constants(reading: Reading, request: Request) -> None:
@@ -50,6 +59,8 @@ def _set_constants(reading: Reading, request: Request) -> None:
         if role == "level":
             for name in {"level_kind", "level_units", "datum"} - source.constants.keys():
                 setattr(table, name, Labels.constant("", len(table)))
+        if role in ERROR_ROLES:
+            table.error_units = Labels.constant("", len(table))
         reading.set_numbers(role, np.full(len(table), float(constant)))
 
 
@@ -75,28 +86,33 @@ def _check_declared_units(reading: Reading, request: Request) -> None:
             reading.table.position[axis] = np.degrees(reading.table.position[axis].clip(-1e300, 1e300))
         elif re.fullmatch(r"(deg(ree)?s?)?(w|west|s|south)", declared):
             reading.table.position[axis] = -reading.table.position[axis]
-    error = reading.declared.get("error", "")
-    # Brackets in a heading may hold a remark, as in "error (1 sigma)", so only known units can clash.
-    if (
-        reading.variance
-        or error in ("1", "unitless")
-        or not any(units.measures(error, like) for like in _KNOWN_UNITS)
-    ):
-        return
+    table = reading.table
+    plane = [axis for axis in table.position if units.measures(reading.declared.get(axis, ""), "m")]
+    for axis in plane:
+        table.position[axis] *= units.factor(reading.declared[axis], reading.declared[plane[0]]) or 1
+        table.position_units = Labels.constant(reading.declared[plane[0]], len(table))
 
-    def clashes(value: str) -> bool:
-        degrees = all(units.measures(own, "K") or units.measures(own, "degC") for own in (value, error))
-        return not degrees and not units.same_units(value, error)
+    def std_units(error: str) -> str:
+        """Brackets in a heading may hold a remark, as in "error (1 sigma)", so only known units count."""
+        error = "%" if error.lower() in ("relative", "rel", "pct") else error
+        if reading.variance and error != "%":
+            error = re.sub(r"^\(?([^\W\d]+)\)?(\^|\*\*)?[2\u00b2]$|.*", lambda match: match[1] or "", error)
+        known = units.is_declared(error) and any(units.conversion(error, like) for like in _KNOWN_UNITS)
+        return error if known and not units.same_units(error, "1") else ""
 
-    if (rows := reading.table.units.where(clashes)).any():
-        value = reading.table.units[rows.argmax()]
-        raise InputError(
-            f"{request.path}: the value is in {value} but its error is in {error}. "
-            "Give the error as a standard deviation in the units of the value."
-        )
+    table.error_units = table.error_units.renamed(std_units)
+    for error in filter(None, table.error_units.names):
+        scales = {value: (units.conversion(error, value) or (0, 0))[0] for value in table.units.names}
+        own = table.error_units.equals(error)
+        if (rows := own & table.units.where(lambda value: abs(scales[value] - 1) > 1e-9)).any():  # noqa: B023
+            raise InputError(
+                f"{request.path}: the value is in {table.units[rows.argmax()]} but its error is in {error}. "
+                "Give the error as a standard deviation in the units of the value."
+            )
+        table.error_units = table.error_units.with_name(own & table.units.where(units.is_declared), "")
 
 
-def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask:
+def passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask:
     words = [code for code in test.keep if isinstance(code, str)]
     passed = np.zeros(len(table), bool)
     if isinstance(flags, Labels):
@@ -108,12 +124,14 @@ def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask
                 numbers[code] = reader.read("flag", [name])[0]
             except BadCell:
                 is_word[code] = True
-        if not test.keep and (rows := np.flatnonzero(is_word[flags.codes])).size:
+        if (test.min, test.max) != (None, None) and (rows := np.flatnonzero(is_word[flags.codes])).size:
             raise InputError(
                 f"{table.place(rows[0])}: {test.column} is {flags[rows[0]][:60]!r}, but min and max need "
                 "numbers. List the good flags under keep instead."
             )
         flags = numbers[flags.codes]
+    if test.bad_values or test.bad_bits:
+        return ~is_code(flags, test.bad_values) & (np.nan_to_num(flags).astype(np.int64) & test.bad_bits == 0)
     if test.keep:
         numeric = [float(c) for c in test.keep if not isinstance(c, str) or re.fullmatch(r"-?\d+", c)]
         return passed | is_code(flags, tuple(numeric))
@@ -121,22 +139,22 @@ def _passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask
     return ((flags >= low) & (flags <= high)) | is_code(flags, (low, high))
 
 
-def _matches(name: str, pattern: str) -> bool:
+def matches(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name.lower(), pattern.lower())
+
+
+def renamed(name: str, source: Source) -> str:
+    fitting = (to for pattern, to in source.types.items() if matches(name, pattern))
+    return source.types.get(name) or next(fitting, name)
 
 
 def _select_types(table: ObservationSet, source: Source) -> None:
     held = table.variable
     if source.types:
-        table.variable = held.renamed(
-            lambda name: (
-                source.types.get(name)
-                or next((to for pattern, to in source.types.items() if _matches(name, pattern)), name)
-            )
-        )
+        table.variable = held.renamed(partial(renamed, source=source))
     if source.only:
         wanted = [
-            names.where(lambda name: any(_matches(name, pattern) for pattern in source.only))
+            names.where(lambda name: any(matches(name, pattern) for pattern in source.only))
             for names in (held, table.variable)
         ]
         table.reject(~(wanted[0] | wanted[1]), reasons.NOT_SELECTED)
@@ -193,11 +211,22 @@ def _warn_of_codes(table: ObservationSet, request: Request) -> None:
         ranks.warn(warning, "missing code")
 
 
-def _settle_errors(reading: Reading, request: Request) -> None:
+def _settle_errors(reading: Reading, request: Request, held: Labels) -> None:
+    """`held` are the variables as the file calls them."""
     table, given, source = reading.table, reading.table.error, request.source
     std = np.sign(given) * np.sqrt(np.abs(given)) if reading.variance else given
     if not {"error", "error_variance"} & source.constants.keys():
         std = std * abs(source.scale)
+    # An exact name wins, and then the first pattern that fits.
+    for pattern in sorted(source.errors, key=lambda name: ("*" in name, name == "*"))[::-1]:
+        named = partial(matches, pattern=pattern)
+        rows = held.where(named) | table.variable.where(named)
+        std, table.error_units = (
+            np.where(rows, source.errors[pattern], std),
+            table.error_units.with_name(rows, ""),
+        )
+    if reading.source and not source.drop_bad_errors:  # the ensemble may have no use for this variable
+        table.reject(np.isnan(std), reasons.NO_ERROR)
     bad = ~((std >= _SMALLEST_ERROR) & (std <= _LARGEST_ERROR)) & table.used
     table.error = std
     table.reject(bad, reasons.BAD_ERROR)
@@ -231,18 +260,19 @@ def _thinned(table: ObservationSet, step: int, ranks: FileTeam) -> Mask:
 def screen(readings: list[Reading], request: Request) -> list[Reading]:
     """Apply a source's keys to the parts of one file, and give each row its status."""
     source = request.source
-    own = {name for part in readings for name in part.table.variable.names if source.types or source.only}
+    patterns = (*source.types, *source.only, *source.errors)
+    own = {name for part in readings for name in part.table.variable.names if patterns}
     held = sorted(set().union(*request.ranks.share(own)) - {""})
     known = [*held, *source.types.values(), str(source.constants.get("variable", ""))]
     # A type may be absent from one day's file, so a name that matches nothing only earns a warning.
-    for pattern in (*source.types, *source.only) if held else ():
-        if not any(_matches(name, pattern) for name in known):
+    for pattern in patterns if held else ():
+        if not any(matches(name, pattern) for name in known):
             request.ranks.warn(
                 f"{request.path} holds no {pattern!r}, which {source.place} names. "
                 + suggest(pattern, held[:30])
             )
     for reading in readings:
-        _screen(reading, request)
+        _screen(reading, replace(request, source=reading.source or source))
         request.ranks.meet()
     return readings
 
@@ -255,32 +285,30 @@ def _screen(reading: Reading, request: Request) -> None:
     _check_declared_units(reading, request)
     request.ranks.meet()
     if source.thin > 1 and not reading.thinned:
-        keep = _thinned(reading.table, source.thin, request.ranks)
-        reading.table = reading.table.select(keep)
-        for name, flags in reading.flags.items():
-            reading.flags[name] = flags.select(keep).compact() if isinstance(flags, Labels) else flags[keep]
-    table = reading.table
+        reading.keep(_thinned(reading.table, source.thin, request.ranks))
+    table, held = reading.table, reading.table.variable
     _select_types(table, source)
     _reject_missing(table, source)
     for test in source.quality:
-        table.reject(~_passes(reading.flags[test.column], test, table), reasons.QUALITY)
+        table.reject(~passes(reading.flags[test.column], test, table), reasons.QUALITY)
         request.ranks.meet()
     reading.flags = {}
     if (nameless := table.variable.equals("") & table.used).any():
         raise InputError(f"{table.place(nameless.argmax())}: the variable is empty. Name it in every row.")
     _warn_of_codes(table, request)
     with np.errstate(over="ignore"):
-        _settle_errors(reading, request)
+        _settle_errors(reading, request, held)
         if (source.scale, source.offset) != (1, 0):
             table.value = table.value * source.scale + source.offset
             table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
             if "units" not in source.constants:  # the file's units no longer hold
                 table.units = Labels.constant("", len(table))
+            table.error_units = Labels.constant("", len(table))
 
 
 def reject_duplicates(table: ObservationSet, serial_ids: Mask) -> None:
     """Reject each used row that repeats an earlier one in every canonical column. Collective."""
     ids = Labels(np.where(serial_ids, np.int32(len(table.id.names)), table.id.codes), (*table.id.names, "\0"))
-    apart = ("status", "origin", "number", "source", "type")
+    apart = ("status", "origin", "number", "source", "type", "salinity", "offered")
     columns = {name: column for name, column in table.columns().items() if name not in apart}
     table.reject(find_repeats(table.team, columns | {"id": ids}, table.used), reasons.DUPLICATE)

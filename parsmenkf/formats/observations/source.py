@@ -1,7 +1,7 @@
 """Where observations come from and how to read them: one --obs list, or one [[observations]] table."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,9 @@ class Quality:
     keep: tuple[float | str, ...] = ()
     min: float | None = None
     max: float | None = None
+    # In place of those, what a CF flag declares to be bad. A row with no such flag passes.
+    bad_values: tuple[float, ...] = ()
+    bad_bits: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,14 @@ class Source:
     vertical_radius: float | str | None = None
     operator: str | None = None
     reader: str | None = None
+    errors: Mapping[str, float] = field(default_factory=dict)  # by variable or pattern
+    add: str | None = None  # a variable of the file; "" for none, whatever a product says
+    subtract: str | None = None
+
+    def maps_to(self, variable: str) -> bool:
+        """Tell whether this is the job's name for something that the files call and measure otherwise."""
+        stated = self.constants.get("variable") == variable and "units" not in self.constants
+        return stated or variable in self.types.values()
 
     def refuse(self, keys: tuple[str, ...], path: Path, kind: str) -> None:
         """Refuse the keys that would do nothing for a file of this kind."""
@@ -90,7 +101,7 @@ def _position(value: Any) -> dict[str, float]:
     return position
 
 
-def _quality(value: Any) -> tuple[Quality, ...]:
+def quality_tests(value: Any) -> tuple[Quality, ...]:
     parsers: dict[str, Parser] = {
         "column": values.text,
         "keep": _codes,
@@ -115,6 +126,14 @@ def _scale(value: Any) -> float:
     if values.finite(value) == 0:
         raise ValueError("It must not be zero.")
     return values.finite(value)
+
+
+def _term(value: Any) -> str:
+    return "" if value is False else values.text(value)
+
+
+def _errors(value: Any) -> dict[str, float]:
+    return {name: values.number(above=0)(std) for name, std in _table(value, "{ temp = 0.5 }").items()}
 
 
 def _identifier(value: Any) -> str:
@@ -148,7 +167,7 @@ _KEYS: dict[str, Parser] = {
     "missing": _codes,
     "scale": _scale,
     "offset": values.finite,
-    "quality": _quality,
+    "quality": quality_tests,
     "thin": values.integer(1),
     "drop_bad_errors": values.switch,
     "decimal": values.choice(".", ","),
@@ -163,6 +182,8 @@ _KEYS: dict[str, Parser] = {
     "vertical_radius": values.vertical_distance,
     "operator": values.text,
     "reader": values.text,
+    "add": _term,
+    "subtract": _term,
     **CONSTANTS,
 }
 _FOR_THE_FILTER = ("outlier", "radius", "vertical_radius")
@@ -175,7 +196,10 @@ def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
         if key not in _KEYS:
             raise InputError(f"{place} has no key {key!r}. {suggest(key, _KEYS)}")
         try:
-            parsed[key] = _KEYS[key](value)
+            if key in ("error", "error_std") and isinstance(value, Mapping):
+                parsed["errors"] = _errors(value)
+            else:
+                parsed[key] = _KEYS[key](value)
         except ValueError as cause:
             raise InputError(f"{place}: {key} cannot be {value!r}. {cause}") from None
     if "files" not in parsed:
@@ -191,6 +215,21 @@ def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
     return Source(base_dir=base_dir, place=place, columns=columns, constants=constants, **parsed)
 
 
+def with_errors(source: Source, words: Sequence[str]) -> Source:
+    """Apply the words of --error, each STD or VAR=STD. They come before the source's own errors."""
+    errors = {}
+    for word in words:
+        name, _, number = word.rpartition("=")
+        try:
+            errors[name.strip() or "*"] = values.number(above=0)(float(number))
+        except ValueError:
+            raise InputError(
+                f"error cannot be {word!r}. Give a number above 0, as 0.5 or temp=0.5."
+            ) from None
+    kept = {name: std for name, std in source.errors.items() if name not in errors and "*" not in errors}
+    return replace(source, errors=errors | kept)
+
+
 def _refuse_idle(
     keys: Mapping[str, Any], constants: Mapping[str, Any], columns: Mapping[str, Any], place: str
 ) -> None:
@@ -198,6 +237,7 @@ def _refuse_idle(
         raise InputError(f"{place} gives {both[0]} both as a constant and under columns. Keep one.")
     given = [*constants, *(role for role, names in columns.items() if names)]
     errors = [role for role in given if role in ("error", "error_std", "error_variance")]
+    errors += ["error"] * bool(keys.get("errors") and set(errors) & set(constants))
     if len(errors) > 1:
         raise InputError(f"{place} gives the error twice, as {errors[0]} and as {errors[1]}. Keep one.")
     overruled = {

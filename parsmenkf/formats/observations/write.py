@@ -39,9 +39,8 @@ def unquote_text(text: str) -> str:
 
 def _columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
     of_level = ["level_kind", "level_units", "datum"]
-    filled = {
-        name for name in ("type", "units", "id", *of_level) if not getattr(table, name).equals("").all()
-    }
+    texts = ["units", "error_units", "position_units", "id"]
+    filled = {name for name in ("type", *texts, *of_level) if not getattr(table, name).equals("").all()}
     filled |= {name for name in ("level", "time") if not np.isnan(getattr(table, name)).all()}
     filled = filled.union(("variable", "value", "error"), *table.team.allgather(filled))
 
@@ -50,7 +49,7 @@ def _columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Arr
 
     axes = [axis for axis in ("lon", "lat") if axis in table.position] + list(table.position)
     columns = held("variable", "type") | {axis: table.position[axis] for axis in axes}
-    columns |= held("level", "time", "value", "error", "units", "id", *of_level * ("level" in filled))
+    columns |= held("level", "time", "value", "error", *texts, *of_level * ("level" in filled))
     if "time" in columns:
         columns["time"] = iso_texts(table.time, table.calendar)
     return columns | dict(extra) | {"status": table.status}

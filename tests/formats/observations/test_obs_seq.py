@@ -197,3 +197,24 @@ def test_that_keys_for_tables_are_refused(tmp_path):
 def test_that_the_other_kinds_of_location_are_read(tmp_path, location, expected):
     found = columns(read(save(tmp_path, re.sub(r"loc3d\n.*", location, CLEAN))))
     assert {name: found[name][0] for name in expected} == expected
+
+
+TWO = [(10.0, 20.0, 85000.0, 280.5, 0.5)] * 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (" -1 2 -1\n", " -1 1 -1\n", "no part of the sequence"),
+        ("loc3d", "loc3Dchan", "location type loc3Dchan"),
+    ],
+)
+def test_that_unlinked_records_and_other_locations_are_refused_by_name(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        read(save(tmp_path, obs_seq_text(TWO).replace(old, new)))
+
+
+def test_that_the_advice_on_the_filters_flags_leaves_out_what_was_only_evaluated(tmp_path):
+    text = obs_seq_text(TWO).replace("Data QC", "DART quality control").replace("\n 0.0\n", "\n 1.0\n", 1)
+    read(save(tmp_path, text), warnings=(warnings := []))
+    assert "for 1 of its" in warnings[0] and "keep = [0, 2]" in warnings[0]
