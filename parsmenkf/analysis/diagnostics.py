@@ -7,6 +7,11 @@ from parsmenkf.observations.space import Observed
 from parsmenkf.settings.method import Method
 
 _COLLAPSED, _GROWN = 0.1, 1.5  # posterior over prior spread
+DIVERGING = "The filter may be diverging"
+UNCHANGED = (
+    "The observations changed nothing: the members agree wherever they are observed, or no state "
+    "value is within an observation's reach. Check the members, and the units of the radius."
+)
 
 
 def innovation_statistics(observed: Observed, update: Update | None) -> dict[str, float]:
@@ -32,10 +37,7 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
 def health_warnings(statistics: dict[str, float], method: Method, changed: bool) -> list[str]:
     warnings, algorithm = [], method.algorithm
     if statistics["observations_used"] and not changed:
-        warnings.append(
-            "The observations changed nothing: the members agree wherever they are observed, or no state "
-            "value is within an observation's reach. Check the members, and the units of the radius."
-        )
+        warnings.append(UNCHANGED)
     localize = "a shorter radius" if algorithm.takes_radius else "a local filter such as letkf"
     if statistics["spread_ratio"] < _COLLAPSED:
         warnings.append(
@@ -51,7 +53,7 @@ def health_warnings(statistics: dict[str, float], method: Method, changed: bool)
     number = max(statistics["observations_used"], 1)
     if statistics["innovation_ratio"] > 3 + 30 / number:
         warnings.append(
-            f"The filter may be diverging: the squared innovations are {statistics['innovation_ratio']:.3g} "
+            f"{DIVERGING}: the squared innovations are {statistics['innovation_ratio']:.3g} "
             "times what the spread and the observation errors allow. Check the observations' units and "
             f"errors, then raise the inflation, make it adaptive, or use {localize}."
         )

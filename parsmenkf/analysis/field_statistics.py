@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parsmenkf.analysis.extremes import MISSING_CODES
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.anomalies import centre, variance
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Rows, count, pieces
@@ -15,11 +16,6 @@ from parsmenkf.state.fields import Field
 from parsmenkf.state.store import Allocate, MemberStore
 
 PRIOR, POSTERIOR = slice(0, 2), slice(2, 4)  # the columns of the mean and the spread
-_USUAL_FILLS = [
-    *(-999, -9999, -99999, -32767),
-    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
-]
-_MISSING_CODES = [*_USUAL_FILLS, *np.array(_USUAL_FILLS, np.float32).tolist()]
 
 
 class FieldStatistics:
@@ -34,6 +30,7 @@ class FieldStatistics:
         with state.team.together():
             self._moments = allocate(self._holders.counts[state.team.rank], 4, np.float64)
         self.begun = False
+        self._moved = np.zeros(len(self._layout.fields), np.int64)
 
     def watch(self, rows: Rows, prior: Array, posterior: Array) -> None:
         """Take one round of slabs."""
@@ -45,6 +42,13 @@ class FieldStatistics:
             block = block[np.argsort(rows, kind="stable")]
         block = team.deliver(np.split(block, block[:, 4].searchsorted(self._holders.starts[1:]))[:-1])
         self._moments[block[:, 4].astype(np.intp) - self._first] = block[:, :4]
+        if posterior is not prior and not self._moved[numbers := self._layout.field_numbers(rows)].all():
+            self._moved[numbers[(prior != posterior).any(axis=1)]] = 1
+
+    def moved(self) -> set[str]:
+        """Return the fields in which the analysis changed some cell."""
+        flags = self._team.reduce(self._moved, "MAX")
+        return {field.name for field, flag in zip(self._fields, flags, strict=False) if flag}
 
     def survey(self, rounds: Iterable[Round] | None = None) -> None:
         """Take rows that no analysis changes: by default all."""
@@ -73,7 +77,7 @@ class FieldStatistics:
                 fixed = mean[spread == 0]
                 with np.errstate(over="ignore", invalid="ignore"):
                     sums[number] += spread @ spread, np.sum(fixed == 0), np.sum(np.abs(mean) > 10 * spread)
-                codes[number] = fixed[np.isin(fixed, _MISSING_CODES)].min(initial=codes[number])
+                codes[number] = fixed[np.isin(fixed, MISSING_CODES)].min(initial=codes[number])
         found, name = {}, "prior_spread" if which == PRIOR else "spread"
         for field, (squares, zeros, far_from_zero), code in zip(
             self._fields,

@@ -76,7 +76,9 @@ def assimilate(
         if not update.covers_all_rows and posterior is not prior:
             copy_rows(prior, posterior)
         tally = update_slabs(prior, posterior, update, method, inflation, bounds, watch)
-    statistics = {**innovation_statistics(observed, update), "inflation": inflation}
+    statistics = innovation_statistics(observed, update)
+    applied = statistics["observations_used"] or (method.inflate_everywhere and not dry_run)
+    statistics["inflation"] = inflation if applied else 1.0
     statistics |= {"clipped": tally.clipped, "spread_ratio": tally.spread_ratio}
     vectors = np.array([observed.mean, observed.innovation, observed.variance, observed.used])
     if not isinstance(observed.predicted, ByRow):

@@ -13,6 +13,7 @@ from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.analysis.slabs import Bounds
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.arguments import covariance_of, matrix, operator_of, real_array
+from parsmenkf.api.labels import check_order
 from parsmenkf.api.localization import Localization, geometry_of
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.kernels.arrays import Array, Mask, first_non_finite
@@ -188,6 +189,7 @@ def solve(
     with Team.duplicate(comm) as team:
         with team.together():
             method = Method(solver=solver, pivot=pivot)
+            check_order(d, "d", "state or observations", "members")
             v, d = matrix(v, "v"), real_array(d, "d", keep_type=True)
             right = matrix(d[:, None] if d.ndim == 1 else d, "d", len(v))
             errors = covariance_of(covariance, len(v))
@@ -228,7 +230,7 @@ def _apart_from(state: NDArray[Any], given: Any) -> Any:
         return [_apart_from(state, item) for item in given] if len(given) == 2 else given
     with suppress(TypeError, ValueError):  # the argument's own check explains these
         if hasattr(given, "__array__") and np.may_share_memory(given, state):
-            return np.asanyarray(given).copy()
+            return given.copy() if hasattr(given, "dims") else np.asanyarray(given).copy()
     return given
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from parsmenkf.api.labels import check_order
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices, first_non_finite
 from parsmenkf.kernels.covariance import BlockDiagonal, BlockGroup, Covariance, Diagonal
@@ -34,6 +35,7 @@ def real_array(given: Any, name: str, finite: bool = True, keep_type: bool = Fal
 
 
 def matrix(given: Any, name: str, rows: int | None = None, columns: int | None = None) -> NDArray[Any]:
+    check_order(given, name, "state or observations", "members")
     array = real_array(given, name, keep_type=True)
     if array.ndim != 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
         wanted = f"({'rows' if rows is None else rows}, {'members' if columns is None else columns})"
@@ -77,6 +79,7 @@ def operator_of(given: Any, predicted: Any, n_obs: int, n_state: int, n_members:
             )
         shape = (n_obs, n_state)
     else:
+        check_order(given, "operator", "observations", "state")
         operator = Linear(real_array(given, "operator"))
         shape = operator.matrix.shape
     if shape != (n_obs, n_state):

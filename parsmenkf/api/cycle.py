@@ -12,6 +12,7 @@ from parsmenkf.analysis.moments import moments
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.analysis import Analysis
 from parsmenkf.api.arguments import covariance_of, operator_of, real_array
+from parsmenkf.api.labels import check_order
 from parsmenkf.api.localization import geometry_of
 from parsmenkf.api.members import Dropped, Members, check_options, whole_number
 from parsmenkf.cycling.loop import CycledEnsemble, CycleReport, run_cycles
@@ -80,6 +81,7 @@ def cycle(
                 raise InputError(
                     "observations must have one item for each cycle, as a list or a 2-D array has."
                 )
+            check_order(observations, "observations", "cycles", "observations or state")
             if not callable(step):
                 raise InputError("step must be a function: step(state, cycle, member) -> state.")
         require_same(team, {"first_cycle": first_cycle, "record": rows})

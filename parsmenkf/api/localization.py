@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parsmenkf.api.arguments import real_array, state_indices
+from parsmenkf.api.labels import check_order
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.tapers import Taper
@@ -110,6 +111,7 @@ def _taper(given: Localization, dims: int | None) -> Taper:
 
 
 def _coordinates(given: Any, name: str, rows: int, sphere: bool, ignored: Any = ()) -> Array:
+    check_order(given, name, "state or observations", "axes")
     coords = real_array(given, name, finite=not len(ignored))
     if coords.ndim == 1:
         coords = coords[:, None] if rows else coords.reshape(-1, 1 + bool(sphere))

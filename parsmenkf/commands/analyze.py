@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, Predicted, analyse_files
+from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.errors import InputError
-from parsmenkf.formats.atomic import remove, temporary_name
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble.members import grid_paths, member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
@@ -56,13 +55,7 @@ def run_analyze(team: Team, job: Path | None, flags: Mapping[str, Any], listener
             plan = _plan(job, flags, recorder)
     settings, described, paths, inputs = team.broadcast(plan)
     with claim_output(team, "analyze", settings, "analyze", inputs) as output:
-        # Results wait here until all are whole, so a failure costs no earlier result.
-        staging = temporary_name(output.folder / MEMBERS)
-        try:
-            _analyze(output, described, paths, staging, recorder)
-        finally:
-            if team.is_root:
-                remove(staging)
+        _analyze(output, described, paths, recorder)
     return output.folder
 
 
@@ -91,14 +84,12 @@ def _plan(
     return settings, job, paths, inputs
 
 
-def _analyze(output: Output, job: Job, paths: Sequence[Path], staging: Path, listener: _Recorder) -> None:
-    team, settings = output.team, output.settings
+def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder) -> None:
+    team, settings, staging = output.team, output.settings, output.work
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
     table = _read_table(team, job.sources, ensemble, settings, listener)
-    with team.together(), writing(staging, output.folder):
+    with team.together():
         predicted = Predicted(expand(settings.predicted))
-        if team.is_root:
-            staging.mkdir()
     assert settings.seed is not None
     arguments = (ensemble, table, job.sources, settings, Streams(settings.seed), staging, listener)
     result = analyse_files(*arguments, predicted=predicted, keep_if_unobserved=True)
@@ -106,10 +97,6 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], staging: Path, lis
         write_observations(staging / OBSERVATIONS, table, result.columns)
     _warn_of_outcome(table, result, output, listener)
     contents = _summary(ensemble, job, table, result, listener.warnings)
-    output.clear()
-    with team.together(), writing(output.folder, output.folder):
-        for path in sorted(staging.iterdir()) if team.is_root else ():
-            path.replace(output.folder / path.name)
     output.finish(contents)
     listener.note(_closing_words(output, contents))
 

@@ -20,7 +20,7 @@ from parsmenkf.formats import history, summary
 from parsmenkf.formats.checkpoint import Checkpoint, Files, find_checkpoint, write_checkpoint
 from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.history import History, read_history, write_history
-from parsmenkf.formats.output import RESULTS, Output
+from parsmenkf.formats.output import NEXT, RESULTS, Output
 from parsmenkf.listener import Listener
 from parsmenkf.parallel.matrices import ByMember
 
@@ -37,7 +37,7 @@ _WALLTIME = -1  # in place of a signal's number
 
 def resume_flags(folder: Path) -> str:
     """Return the words that continue a job, fit to be pasted into a shell."""
-    return f"--resume --out {shlex.quote(str(folder))}"
+    return f"--resume --out {shlex.quote(str(folder.parent if folder.name == NEXT else folder))}"
 
 
 class _PacedWrite:
@@ -67,7 +67,7 @@ class Checkpointer:
         self, output: Output, stop: StopRequest, listener: Listener, fixed: Mapping[str, Any]
     ) -> None:
         self._output, self._stop, self._listener = output, stop, listener
-        self._team, self._folder, self._settings = output.team, output.folder, output.settings
+        self._team, self._folder, self._settings = output.team, output.work, output.settings
         self._total = output.settings.cycles or 0
         self._recorded = {"command": output.command, **fixed, **output.settings.for_command(output.command)}
         self._recent: deque[float] = deque(maxlen=10)  # seconds of the latest cycles
@@ -128,6 +128,8 @@ class Checkpointer:
         if finished or reason or publish:
             self._publishing.do(lambda: self._publish(past))
         if reason and not finished:
+            if state.cycle:  # earlier results give way only to some that can be continued
+                self._output.publish()
             cause = "The wall time is near" if reason == _WALLTIME else f"Got {signal.Signals(reason).name}"
             raise Stopped(
                 f"{cause}, and {state.cycle} of {self._total} cycles are done and saved. To go on, "

@@ -12,16 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats import summary
+from parsmenkf.formats import summary, swap
 from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.disk import writing
 from parsmenkf.parallel.machine import peak_memory
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
-# Everything that a job may write. The summary goes first, so a half-cleared folder never looks finished.
+# Everything that a job may write. The summary goes first, so a half-cleared folder never looks finished, and
+# the history last, so it still looks like a job's.
+_HISTORY = "history.h5"
 RESULTS = (
     summary.NAME,
-    "history.h5",
     "members",
     "statistics.nc",
     "observations.csv",
@@ -29,7 +31,9 @@ RESULTS = (
     "cycles",
     "report.html",
     "figures",
+    _HISTORY,
 )
+NEXT = ".next"  # where results wait, until they can take the place of the folder's
 _LOCK = ".lock"
 
 
@@ -37,19 +41,26 @@ _LOCK = ".lock"
 class Output:
     team: Team
     folder: Path
+    work: Path  # where the job writes: the folder itself, or NEXT in it
     command: str
     settings: Settings
     started: float  # by time.perf_counter
 
     def clear(self) -> None:
-        """Remove an earlier job's results. Call it as late as possible, so that bad input loses nothing."""
+        """Remove the results in `work`. Call it as late as possible, so that bad input loses nothing."""
         with self.team.together():
             if self.team.is_root:
                 for name in RESULTS:
-                    remove(self.folder / name)
+                    remove(self.work / name)
+
+    def publish(self) -> None:
+        """Let the results that have waited replace the folder's, all at once. Collective."""
+        with self.team.together(), writing(self.folder, self.folder):
+            if self.team.is_root and self.work != self.folder:
+                swap.swap(self.folder, self.work, RESULTS)
 
     def finish(self, contents: Mapping[str, Any]) -> None:
-        """Write summary.json from the root's `contents` and what all jobs record. Collective."""
+        """Write summary.json from the root's `contents` and what all jobs record, and publish. Collective."""
         peaks = self.team.allgather(round(peak_memory() / 2**20, 1))
         with self.team.together():
             if self.team.is_root:
@@ -61,7 +72,8 @@ class Output:
                     "seconds": {"total": time.perf_counter() - self.started, **contents["seconds"]},
                     "peak_rss_mb": peaks,
                 }
-                summary.write_summary(self.folder, {**common, **contents, **common})
+                summary.write_summary(self.work, {**common, **contents, **common})
+        self.publish()
 
 
 @contextmanager
@@ -71,41 +83,62 @@ def claim_output(
     """Make and lock the output folder. `label` begins the name of a default one. Collective."""
     started = time.perf_counter()
     with ExitStack() as held:
-        folder = None
+        folders = None
         with team.together():
             if team.is_root:
                 try:
-                    folder = _claim(held, settings, label, inputs)
+                    folders = _claim(held, command, settings, label, inputs)
                 except OSError as cause:
                     raise InputError(
                         f"The output folder {settings.out or 'runs'} cannot be written: {cause.strerror}. "
                         "Give another with --out."
                     ) from None
-        yield Output(team, team.broadcast(folder), command, settings, started)
+        yield Output(team, *team.broadcast(folders), command, settings, started)
 
 
-def _claim(held: ExitStack, settings: Settings, label: str, inputs: Iterable[Path]) -> Path:
+def recover(folder: Path) -> None:
+    """For a reader: put in order what a killed job left, unless a job is at work there."""
+    if (folder / swap.NAME).exists():
+        with suppress(InputError, OSError), ExitStack() as held:
+            _lock(held, folder)
+            swap.settle(folder, RESULTS)
+
+
+def _claim(
+    held: ExitStack, command: str, settings: Settings, label: str, inputs: Iterable[Path]
+) -> tuple[Path, Path]:
+    """Return the output folder, and the one to work in."""
     folder = _new_folder(label) if settings.out is None else Path(settings.out)
     if settings.out is None or not folder.exists():
         folder.mkdir(parents=True, exist_ok=True)
         held.callback(_remove_if_empty, folder)
     _lock(held, folder)
-    written = {folder.resolve() / name for name in RESULTS}
+    written = {folder.resolve() / name for name in (*RESULTS, NEXT, swap.NAME)}
     for path in inputs:
         if written.intersection((path.resolve(), *path.resolve().parents)):
             raise InputError(
                 f"The input {path} lies where the results in {folder} go, and inputs are never modified. "
                 "Give another folder with --out."
             )
+    swap.settle(folder, RESULTS)
     found = [name for name in RESULTS if (folder / name).exists()]
     if found and not (settings.overwrite or settings.resume):
         raise InputError(
             f"{folder} already holds results ({', '.join(found)}). Give another folder with --out, "
             "or add --overwrite to replace them. For twin and run, --resume continues them."
         )
+    work = folder / NEXT
+    if not (settings.resume and (work / _HISTORY).exists()):
+        remove(work)
+        if command == "analyze" or (found and command != "scaling" and not settings.resume):
+            work.mkdir()
+            held.callback(remove if command == "analyze" else _remove_if_empty, work)
+        else:
+            work = folder
+    swap.settle(work, RESULTS)
     for name in RESULTS:  # left by a job that was killed
-        remove(temporary_name(folder / name))
-    return folder
+        remove(temporary_name(work / name))
+    return folder, work
 
 
 def _new_folder(label: str) -> Path:

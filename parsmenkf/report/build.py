@@ -6,6 +6,7 @@ from pathlib import Path
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import history, summary
 from parsmenkf.formats.atomic import replacing
+from parsmenkf.formats.output import recover
 from parsmenkf.report.canvas import styled
 from parsmenkf.report.page import Page, to_html
 
@@ -14,6 +15,7 @@ NAME, FIGURES = "report.html", "figures"
 
 def write_report(folder: Path) -> tuple[Path, Page]:
     """Return where the page is, and its contents."""
+    recover(folder)
     with styled():
         try:
             page = _page(folder)

@@ -24,13 +24,18 @@ def started(*words, ranks=1, cwd=None):
                 kill_tree(process.pid)
 
 
-def kill_tree(root):
+def family_of(root):
     """A launcher puts each rank in a process group of its own, so find the job's descendants."""
     listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, text=True, check=True)
     pairs = [tuple(map(int, line.split())) for line in listing.stdout.splitlines()]
     family = [root]
     for parent in family:
         family += [child for child, other in pairs if other == parent]
+    return family
+
+
+def kill_tree(root):
+    family = family_of(root)
     for process in family:
         with suppress(ProcessLookupError):
             os.kill(process, signal.SIGKILL)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from parsmenkf.analysis.diagnostics import DIVERGING, UNCHANGED
 from parsmenkf.analysis.field_statistics import POSTERIOR, PRIOR, FieldStatistics
 from parsmenkf.analysis.limits import RowBounds
 from parsmenkf.analysis.outcome import Outcome
@@ -19,6 +20,7 @@ from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.memory import allocator
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
+from parsmenkf.commands.files.stored import StoredMembers
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.saving import Changes, save
@@ -29,6 +31,7 @@ from parsmenkf.kernels.arrays import Array, Indices, count, pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.listener import Listener
 from parsmenkf.observations.forward import PREDICTED, Members, positions
+from parsmenkf.observations.innovations import level_warnings, type_warnings
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
 from parsmenkf.observations.observing import observe, observed_moments
 from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
@@ -86,12 +89,14 @@ def analyse_files(
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
     restate_errors(table, sources)
     with ExitStack() as stack:
-        members, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
+        members, stored, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
         store = members.store
         state = ByMember(team, store.head(problem.updated), owners)
         _add_predictions(state, problem, given)
         del given
         forecasts = observe(table, problem.types, members, owners)
+        for text in level_warnings(table, problem.types):
+            listener.warn(text)
         if on_prior:
             on_prior(forecasts)
         idle = settings.dry_run or (
@@ -145,17 +150,32 @@ def analyse_files(
             for k in ("mean", "spread")
         }
         columns["prior_mean"][used], columns["prior_spread"][used] = outcome.prior_mean, outcome.prior_spread
+        warnings = outcome.warnings
+        if unfit := type_warnings(table, used, outcome.prior_mean, outcome.prior_spread, outcome.used):
+            warnings = [*unfit, *(text for text in warnings if not text.startswith(DIVERGING))]
         if not settings.dry_run:
+            with team.together():
+                stored.round(ensemble.fields, ensemble.limits)
             columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
                 table, problem.types, members, owners
             )
             variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
-            _write(ensemble, state, before, after, folder, listener)
+            moved = _write(ensemble, state, before, after, folder, listener)
+            if problem.holders.total and not moved and not idle:  # then nor would the model's predictions
+                own = np.isin(used, problem.predicted)
+                columns["posterior_mean"][used[own]] = outcome.prior_mean[own]
+                columns["posterior_spread"][used[own]] = (
+                    outcome.prior_spread[own] / outcome.statistics["inflation"]
+                )
+                if outcome.statistics["observations_used"] and UNCHANGED not in warnings:
+                    warnings = [*warnings, UNCHANGED]
         table.reject(used[~outcome.used], OUTLIER)
         table.reject(~assimilable(table, sources), WITHHELD)
     clock.append(time.perf_counter())
     seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
-    return FileAnalysis(outcome, columns, variables, seconds, team.any(store.on_disk))
+    return FileAnalysis(
+        replace(outcome, warnings=warnings), columns, variables, seconds, team.any(store.on_disk)
+    )
 
 
 def _by_row(outcome: Outcome, intake: Intake, table: ObservationSet) -> Outcome:
@@ -189,7 +209,7 @@ def _load(
     settings: Settings,
     folder: Path,
     listener: Listener,
-) -> tuple[Members, Allocate]:
+) -> tuple[Members, StoredMembers, Allocate]:
     team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
     masked, missing = loading.find_gaps(team, files, layout)
     with team.together():
@@ -198,9 +218,11 @@ def _load(
     allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
     with team.together():
         store = MemberStore(layout, missing, kept, len(own), allocate)
-    loading.load(team, files, own, store, masked, listener.warn)
+    stored = StoredMembers(team, files, own, store)
+    loading.load(team, files, own, store, masked, listener.warn, stored.watch)
+    stored.refuse_wild()
     labels = files.labels[own.start : own.stop]
-    return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), allocate
+    return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), stored, allocate
 
 
 def _add_predictions(state: ByMember, problem: FileProblem, values: Array) -> None:
@@ -285,7 +307,8 @@ def _write(
     after: FieldStatistics,
     folder: Path,
     listener: Listener,
-) -> None:
+) -> bool:
+    """Tell whether the analysis changed any value in the files."""
     team, files, store = state.team, ensemble.members, state.local
     assert isinstance(store, MemberStore)
 
@@ -296,8 +319,15 @@ def _write(
     facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
     write_statistics(team, folder, ensemble.fields, facts, moments)
     changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
-    for name in save(team, changes, state.members, store.get, folder / MEMBERS):
+    written, moved = save(team, changes, state.members, store.get, folder / MEMBERS), after.moved()
+    if moved and not written:
+        listener.warn(
+            f"The increments of {', '.join(sorted(moved))} are smaller than the files can store, so the "
+            "members are unchanged. Store them unpacked, or with a smaller scale_factor."
+        )
+    for name in filter(written.get, written):
         listener.warn(
             f"The analysis of {name} exceeds the range of its packing, so some files got a new "
             "scale_factor and add_offset. Set --bounds if your model needs the old ones."
         )
+    return bool(moved & written.keys())

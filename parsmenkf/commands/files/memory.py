@@ -1,5 +1,6 @@
 """Where a rank keeps its members, so that it stays under the memory cap."""
 
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -40,6 +41,7 @@ _COMPILER = 220 * _MB
 _COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
 _PER_OBSERVATION = 200  # bytes for a row's departures, statistics and position, and for writing it
 _DEFAULT_SHARE = 0.7  # of what the machine allows, to leave room for the file cache and other programs
+_DRIFT = 5  # MB by which the resident memory differs between runs, so that the cap we name is accepted
 _SAMPLE = 1024  # observations, from which the size of a halo is judged
 
 
@@ -63,6 +65,8 @@ class Need:
 
 
 def _resident() -> int:
+    with suppress(AttributeError):  # else what reading has freed would count, and differently in each run
+        ctypes.CDLL(None).malloc_trim(0)
     with suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
     return peak_memory()
@@ -143,8 +147,8 @@ def allocator(
         if settings.memory is not None and most > settings.memory:
             raise InputError(
                 f"memory is {settings.memory / _MB:.0f}M, but this analysis needs about "
-                f"{math.ceil(most / _MB)}M on a rank even with the members on disk. Raise it, use more "
-                "ranks, or thin the observations."
+                f"{math.ceil(most / _MB) + _DRIFT}M on a rank even with the members on disk. Raise it, "
+                "use more ranks, or thin the observations."
             )
         if settings.memory is None and need.least > 2 * allowed:  # the estimate is generous
             raise InputError(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parsmenkf.analysis.extremes import extremes
 from parsmenkf.commands.run.clock import wrong_length
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.commands.run.predictions import collect
@@ -16,7 +17,9 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import single
 from parsmenkf.formats.ensemble.single import Inspector, Restart
+from parsmenkf.kernels.arrays import Array
 from parsmenkf.models.user import worker
+from parsmenkf.state.fields import Field
 
 _UNTOUCHED = 946684800  # the input's modification time, by which a model that works in place shows its work
 
@@ -27,6 +30,7 @@ class Attempt:
     def __init__(self, plan: Plan, cycle: int, number: int, count: int, given: Restart, parent: Path) -> None:
         self.number, self.count = number, count
         self._plan, self._cycle, self._given = plan, cycle, given
+        self.ends = np.full((len(plan.ensemble.fields), 2), -np.inf)  # each analysed field's extremes
         self.name = f"{plan.word(number)}-try{count}"
         self.folder = Path(os.path.abspath(parent / f"{self.name}-{secrets.token_hex(3)}"))
         self.known = plan.placeholders(cycle, number, count, self.folder)
@@ -52,7 +56,7 @@ class Attempt:
 
         `predicting` says that a member was given observations to predict.
         """
-        plan = self._plan
+        plan, inspector.watch = self._plan, self._watch
         try:
             made = self._from_arrays(inspector) if plan.model.python else self._from_files(inspector)
             if predicting and self.number != FREE and not isinstance(made, str):
@@ -63,6 +67,11 @@ class Attempt:
                 raise
             made = str(error).partition(". ")[0]
         return made.replace(f"{self.folder}{os.sep}", "") if isinstance(made, str) else made
+
+    def _watch(self, field: Field, values: Array) -> None:
+        if field in (analysed := self._plan.ensemble.fields):
+            ends = self.ends[analysed.index(field)]
+            np.maximum(ends, extremes(values), out=ends)
 
     def _from_files(self, inspector: Inspector) -> Restart | str:
         plan, made = self._plan, []
@@ -90,6 +99,7 @@ class Attempt:
                 if fault := single.non_finite(field, lost & ~missing & ~field.land({})):
                     return fault
                 rows[field] = np.where(missing | lost, np.nan, values)  # land stays land
+                self._watch(field, np.where(field.land({}), np.nan, rows[field]))
         names = [path.relative_to(self.folder) for path in self._outputs]
         made = single.write_fields(self._given, rows, self.folder, names)
         with writing(self.folder, self.folder):

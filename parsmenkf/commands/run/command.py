@@ -20,7 +20,7 @@ from parsmenkf.formats.ensemble.members import grid_paths
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.history import History
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.formats.output import Output, claim_output
+from parsmenkf.formats.output import NEXT, Output, claim_output
 from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings import values
@@ -38,7 +38,7 @@ def run_cycling(team: Team, job: Path, flags: Mapping[str, Any], listener: Liste
                 inputs = checks.input_files(plan)
         with (
             claim_output(team, "run", plan.settings, job.stem, inputs) as output,
-            closing(Forecaster(team, plan, Folders(output.folder))) as forecaster,
+            closing(Forecaster(team, plan, Folders(output.work))) as forecaster,
         ):
             _run(plan, output, forecaster, stop, listener)
     return output.folder
@@ -58,7 +58,7 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     units = plan.ensemble.description.field(quantity).units
     blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
     history = checkpointer.begin(blank)
-    ensemble = FileMembers(team, plan, Folders(output.folder), forecaster, checkpointer.interrupts, listener)
+    ensemble = FileMembers(team, plan, Folders(output.work), forecaster, checkpointer.interrupts, listener)
     if checkpointer.saved:
         ensemble.resume(checkpointer.saved)
     else:
@@ -87,7 +87,7 @@ def _check(
             checks.check_model(plan, cycles, live)
             forecaster.check()
     table = checks.check_observations(team, plan, cycles, listener)
-    preferred = [saved.notes["quantity"]] if saved else checks.rehearse(plan, table, output.folder)
+    preferred = [saved.notes["quantity"]] if saved else checks.rehearse(plan, table, output.work)
     fields = [*map(plan.ensemble.description.field, plan.settings.variables), *plan.ensemble.fields]
     names = list(dict.fromkeys(field.name for field in fields if field in plan.ensemble.fields))
     names.sort(key=lambda name: name not in preferred)
@@ -138,7 +138,7 @@ def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float
             **plan.job.hints.stated,
         },
         "members": len(ensemble.state.live),
-        "dropped": notes["dropped"],
+        "dropped": [lost | {"log": lost["log"].replace(f"{NEXT}{os.sep}", "")} for lost in notes["dropped"]],
         "time": date_text(plan.time(history.cycles), plan.calendar),
         "cycles": {"done": history.cycles, "scored": history.cycles},
         "variables": notes["variables"],

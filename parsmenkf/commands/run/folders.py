@@ -13,11 +13,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from parsmenkf.commands.files.analysis import MEMBERS
-from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.atomic import temporary_name
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import stacking, statistics
 from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.single import Restart
+from parsmenkf.formats.swap import swap
 
 _LOG_BYTES = 2**20  # kept from the end of a failed attempt's log
 
@@ -51,30 +52,22 @@ class Folders:
 
     def publish(self, cycle: int, live: Mapping[int, Restart], initial: MemberFiles) -> None:
         """Make a cycle's analysis the job's members/ and statistics.nc."""
-        final = self.out / MEMBERS
-        new, old = temporary_name(final), self._cycles / "replaced"
-        with writing(final, self.out):
-            for leftover in (new, old):
-                remove(leftover)
+        staged = temporary_name(self.out / MEMBERS)
+        new = staged / MEMBERS
+        with writing(self.out / MEMBERS, self.out):
             for file in initial.files:
                 paths = [live[k + 1][file.part].path for k in file.members if k + 1 in live]
                 if paths and initial.member_dim:
                     stacking.join(paths, initial.member_dim, file.path, new / file.relative)
                 elif paths:
                     _link(paths[0], new / file.relative)
-            if final.exists():
-                final.rename(old)
-            new.rename(final)
-            _link(self.analysis(cycle) / statistics.NAME, temporary_name(self.out / statistics.NAME)).replace(
-                self.out / statistics.NAME
-            )
-            remove(old)
+            _link(self.analysis(cycle) / statistics.NAME, staged / statistics.NAME)
+            swap(self.out, staged, (statistics.NAME, MEMBERS))
 
 
-def _link(source: Path, target: Path) -> Path:
+def _link(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         target.hardlink_to(source)
     except OSError:
         shutil.copyfile(source, target)
-    return target

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
+from parsmenkf.analysis.extremes import wild_members
 from parsmenkf.commands.run.attempt import Attempt
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.plan import Plan
@@ -39,6 +42,7 @@ class _Share:
     waiting: deque[tuple[int, int]]  # a member's number, and its attempt's
     running: dict[Runner, Attempt] = field(default_factory=dict)
     found: Forecasts = field(default_factory=Forecasts)
+    latest: dict[int, Attempt] = field(default_factory=dict)  # by member number
     # A model that keeps no clock dates all its forecasts too early. Beside one that is dated right, though,
     # an early one has stopped on the way, as Fortran's STOP does with status 0.
     early: list[Attempt] = field(default_factory=list)
@@ -98,6 +102,8 @@ class Forecaster:
                 busy, lost, broken, stop, early, punctual = sums
                 share.punctual |= bool(punctual)
                 busy += early if punctual else 0
+                if not (busy or broken) and self._fail_wild(share):
+                    continue
                 if not busy or not self.rule.allows(lost, live) or broken or stop:
                     break
             time.sleep(min(_SHORTEST_NAP + (time.monotonic() - changed) / 20, _LONGEST_NAP))
@@ -127,7 +133,7 @@ class Forecaster:
                 if isinstance(result, str):
                     self._fail(share, attempt, result)
                 else:
-                    share.found.made[attempt.number] = result
+                    share.found.made[attempt.number], share.latest[attempt.number] = result, attempt
                     share.punctual |= self._plan.lag(result[0].record, share.cycle) == 0
                     if self._plan.stopped_short(result[0].record, share.cycle):
                         share.early.append(attempt)
@@ -139,6 +145,22 @@ class Forecaster:
                 share.running[runner], changed = attempt, True
                 share.waiting.popleft()
         return changed
+
+    def _fail_wild(self, share: _Share) -> bool:
+        """Compare all ranks' forecasts, and tell whether any was far outside the others. Collective."""
+        fields = self._plan.ensemble.fields
+        ends = np.full((len(fields), self._plan.size + 1, 2), -np.inf)
+        for number in share.found.made:
+            ends[:, number] = share.latest[number].ends
+        wild = wild_members(
+            self._team.reduce(ends, "MAX"), [f.name for f in fields], [f.size for f in fields]
+        )
+        with self._team.together():
+            for number in wild.keys() & share.found.made.keys():
+                del share.found.made[number]
+                share.early = [attempt for attempt in share.early if attempt.number != number]
+                self._fail(share, share.latest[number], wild[number])
+        return bool(wild)
 
     def _fail(self, share: _Share, attempt: Attempt, reason: str) -> None:
         log = self._folders.keep_log(share.cycle, attempt.name, attempt.folder / LOG, reason)

@@ -8,7 +8,7 @@ import numpy as np
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
-from parsmenkf.formats.ensemble.views import View, chosen_in, tile_of
+from parsmenkf.formats.ensemble.views import Piece, View, chosen_in, tile_of
 from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
@@ -53,6 +53,7 @@ def load(
     store: MemberStore,
     masked: Runs,
     warn: Callable[[str], None],
+    watch: Callable[[View, Piece, Array], None],
 ) -> None:
     """Fill the store with this rank's members. A row that any member lacks becomes missing. Collective."""
     layout, lost = store.layout, []
@@ -76,6 +77,7 @@ def load(
                         )
                     columns = slice(piece.members.start - own.start, piece.members.stop - own.start)
                     store.set(piece.rows, values.T, columns)
+                    watch(view, piece, values)
     some = _of_all(team, lost)
     store.missing |= some
     _report_holes(team.reduce(holes), members, layout, store.missing, masked, warn)

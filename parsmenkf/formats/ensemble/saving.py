@@ -42,8 +42,10 @@ class Changes:
 
 def save(
     team: Team, analysis: Changes, owners: Blocks, get: Callable[[Rows, slice], Array], folder: Path
-) -> list[str]:
-    """Write every member's files below `folder`, and return the variables that were repacked. Collective.
+) -> dict[str, bool]:
+    """Write every member's files below `folder`. Collective.
+
+    Return the variables that changed, each with whether it was repacked.
 
     get(rows, members) gives (rows, members) of this rank's own.
     """
@@ -60,12 +62,12 @@ def save(
         team.broadcast(request)
         return team.deliver(sends)
 
-    repacked: set[str] = set()
+    changed: set[tuple[str, bool]] = set()
     writers = [{owners.owner(member) for member in file.members} for file in analysis.members.files]
     with team.together():
         for file, ranks in zip(analysis.members.files, writers, strict=True):
             if ranks == {team.rank}:
-                repacked |= _write_file(file, analysis, own, folder)
+                changed |= _write_file(file, analysis, own, folder)
 
     # The root writes a file whose members lie on several ranks, and asks them for one piece at a time.
     failure = None
@@ -73,7 +75,7 @@ def save(
         try:
             for file, ranks in zip(analysis.members.files, writers, strict=True):
                 if len(ranks) > 1:
-                    repacked |= _write_file(file, analysis, gather, folder)
+                    changed |= _write_file(file, analysis, gather, folder)
         except Exception as error:
             failure = error
         team.broadcast(None)
@@ -84,12 +86,12 @@ def save(
     with team.together():
         if failure is not None:
             raise failure
-    return sorted(set().union(*team.allgather(repacked)))
+    return dict(sorted(set().union(*team.allgather(changed))))
 
 
-def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path) -> set[str]:
+def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path) -> set[tuple[str, bool]]:
     """Change a copy, which keeps everything that we do not know of."""
-    target, repacked = folder / file.relative, set()
+    target, changed = folder / file.relative, set()
     with writing(f"The analysis of {file.path}", folder):
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as temporary:
@@ -101,13 +103,13 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
                 for field in analysis.fields:
                     if file.part in field.storage.parts:
                         view = View(dataset, file, analysis.members, analysis.layout, field)
-                        if _make_room(view, analysis, fetch):
-                            repacked.add(field.name)
-                        if _write_field(view, analysis, fetch) or field.name in repacked:
+                        repacked = _make_room(view, analysis, fetch)
+                        if _write_field(view, analysis, fetch) or repacked:
+                            changed.add((field.name, repacked))
                             _drop_checksums(view.variable)
                             _update_halos(view, analysis)
             analysis.members.require_unchanged(file)
-    return repacked
+    return changed
 
 
 def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:

@@ -1,6 +1,6 @@
 """One member's files on their own: a model's input, and the forecast that it wrote."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -105,6 +105,7 @@ class Inspector:
 
     def __init__(self, fields: Sequence[Field], analysed: Collection[str]) -> None:
         self.fields, self._analysed = list(fields), analysed
+        self.watch: Callable[[Field, Array], None] = lambda field, values: None  # sees a forecast's cells
 
     def fault(self, given: Restart, made: Restart) -> str:
         """Return what is wrong with the files that a model has made from the given ones, if anything."""
@@ -124,6 +125,7 @@ class Inspector:
         lost, wild = np.zeros((2, field.size), bool)
         for piece in view.pieces(range(1)):
             values = view.packing.decode(view.read(piece))[0]
+            self.watch(field, np.where(field.land(piece.parts), np.nan, values))
             lost[piece.rows], wild[piece.rows] = np.isnan(values), np.abs(values) > BLOWN_UP
         if lost.any():
             before = np.zeros(field.size, bool)

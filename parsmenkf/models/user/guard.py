@@ -5,6 +5,7 @@ library is imported, so that it starts at once.
 """
 
 import os
+import resource
 import signal
 import sys
 import time
@@ -12,6 +13,8 @@ from collections.abc import Collection
 from contextlib import suppress
 
 MARK = "PARSMENKF_FORECAST"  # in a model's environment, and so in that of its children
+# A child may clear its environment, so the mark is its RLIMIT_LOCKS too, which Linux passes on and ignores.
+MARK_LIMIT = 10
 
 
 def marked(mark: str) -> list[int]:
@@ -20,8 +23,15 @@ def marked(mark: str) -> list[int]:
     for name in os.listdir("/proc") if os.path.isdir("/proc/self") else ():
         if name.isdigit():
             with suppress(OSError), open(f"/proc/{name}/environ", "rb") as file:
-                found += [int(name)] * (entry in b"\0" + file.read())
+                if entry in b"\0" + file.read() or _limit_is_marked(int(name), mark):
+                    found.append(int(name))
     return found
+
+
+def _limit_is_marked(process: int, mark: str) -> bool:
+    """A process that has ended keeps its limits, but has no program."""
+    limit = resource.prlimit(process, MARK_LIMIT)[0]
+    return str(limit).startswith(mark) and os.path.exists(f"/proc/{process}/exe")
 
 
 def send(groups: Collection[int], number: int) -> None:

@@ -2,13 +2,14 @@
 
 import itertools
 import os
+import resource
 import secrets
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,12 +48,26 @@ def ending(status: int) -> str:
     return f"was ended by signal {-status} ({signal.strsignal(-status)})"
 
 
+@contextmanager
+def _passing_on(mark: str) -> Iterator[None]:
+    """Give the processes that start in the block their mark as a limit, where the system allows it."""
+    before = resource.getrlimit(guard.MARK_LIMIT) if sys.platform == "linux" else None
+    try:
+        if before:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(guard.MARK_LIMIT, (int(mark), before[1]))
+        yield
+    finally:
+        if before:
+            resource.setrlimit(guard.MARK_LIMIT, before)
+
+
 class Supervisor:
     """Each process gets a session of its own, so that signals to the job do not reach it."""
 
     def __init__(self, parallel: int) -> None:
         self._environment = model_environment(parallel)
-        self._mark, self._count = secrets.token_hex(8), itertools.count()
+        self._mark, self._count = str(10**12 + secrets.randbelow(8 * 10**12)), itertools.count()
         self._marks: dict[Process, str] = {}
         self._guard: Process | None = None
 
@@ -68,9 +83,10 @@ class Supervisor:
                 stderr=subprocess.DEVNULL,
                 start_new_session=True,
             )
-        mark = f"{self._mark}-{next(self._count)}."
+        mark = f"{self._mark}{next(self._count) % 10**6:06}"
         environment = {**self._environment, "PWD": str(folder), **variables, guard.MARK: mark}
-        process = subprocess.Popen(words, cwd=folder, env=environment, start_new_session=True, **streams)
+        with _passing_on(mark):
+            process = subprocess.Popen(words, cwd=folder, env=environment, start_new_session=True, **streams)
         self._marks[process] = mark
         self._tell(process.pid)
         return process

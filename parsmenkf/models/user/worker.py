@@ -12,7 +12,8 @@ import json
 import os
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -73,11 +74,31 @@ def load_function(name: str, predicts: bool) -> Callable[..., Any]:
     return lambda *given, observations: function(*given)
 
 
+@contextmanager
+def _no_way_back_for_forks() -> Iterator[None]:
+    """End a child of the user's code that comes back from it. It would answer for the next member."""
+    own, status = os.getpid(), 0
+    try:
+        yield
+    except SystemExit as leaving:
+        status = leaving.code if isinstance(leaving.code, int) else int(leaving.code is not None)
+        raise
+    except BaseException:
+        status = 1
+        if os.getpid() != own:
+            traceback.print_exc()
+        raise
+    finally:
+        if os.getpid() != own:
+            os._exit(status)
+
+
 def forecast(function: Callable[..., Any], request: Mapping[str, Any]) -> None:
     fields = read_arrays(Path(GIVEN))
     shapes = {name: array.shape for name, array in fields.items()}
     start, end = (Moment(request[name], request["calendar"]).date for name in ("start", "end"))
-    result = function(fields, start, end, request["member"], observations=request["observations"])
+    with _no_way_back_for_forks():
+        result = function(fields, start, end, request["member"], observations=request["observations"])
     if not isinstance(result, Mapping) or not result:
         got = "nothing" if result is None or isinstance(result, Mapping) else f"a {type(result).__name__}"
         raise InputError(f"it returned {got}, and must return a dict of arrays by name")
@@ -116,7 +137,8 @@ def serve(name: str, predictions: str) -> None:
     for line in requests:
         request, fault = json.loads(line), ""
         try:
-            function = function or load_function(name, bool(predictions))
+            with _no_way_back_for_forks():
+                function = function or load_function(name, bool(predictions))
             if request:  # an empty one only tests the loading
                 os.chdir(request["folder"])
                 os.environ.update(request["variables"])
