@@ -26,7 +26,7 @@ _QUANTITIES = {
         "temp temperature t thetao",
     ),
     "sea_water_salinity sea_water_practical_salinity": ("salinity", "salt salinity s so sal"),
-    "sea_surface_temperature": ("", "sst tos"),
+    "sea_surface_temperature": ("seaSurfaceFoundationTemperature seaSurfaceSubskinTemperature", "sst tos"),
     "sea_surface_salinity": ("", "sss sos"),
     "sea_surface_height sea_surface_height_above_geoid": ("absoluteDynamicTopography", "ssh zos zeta"),
     "eastward_sea_water_velocity": ("waterZonalVelocity", "u uo uvel"),

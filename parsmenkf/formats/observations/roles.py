@@ -49,11 +49,9 @@ _TIME_PARTS = (
     "second sec ss",
 )
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
-_SUFFIXED = re.compile(
-    r"(.*?)[\s_]+(h?pa|kpa|mbar|mb|dbar|db|[kcm]?m|met(?:er|re)s|ft|feet|k|degc|deg|degrees|dd|utc|percent"
-    r"|rad|radians|west|south|(?:deg|degrees)_?(?:e|n|w|s|east|north|west|south))",
-    re.IGNORECASE,
-)
+_RARER = r"kpa|db|[cm]m|met(?:er|re)s|ft|feet|percent|rad|radians|west|south|deg(?:rees)?_?[enws][a-z]{0,4}"
+_SUFFIXED = re.compile(rf"(.*?)[\s_]+(h?pa|mbar|mb|dbar|km|m|k|degc|deg|degrees|dd|utc|{_RARER})", re.I)
+_SECOND_CHOICE = re.compile(rf".*[\s_]({_RARER})", re.I)  # as depth_ft is beside depth_m
 _KINDS = {"depth": "depth", "height": "height", "altitude": "altitude", "alt": "altitude"} | dict.fromkeys(
     ("pressure", "plev", "pressurelevel"), "pressure"
 )
@@ -142,6 +140,7 @@ def candidates(headings: Sequence[Heading], axes: Sequence[str], source: Source)
     for n, heading in enumerate(headings):
         if heading.name in _ROLES and n not in claimed:
             role, rank = _ROLES[heading.name]
+            rank += 10 * bool(_SECOND_CHOICE.fullmatch(heading.text))
             if role not in ranks or rank < ranks[role]:
                 found[role], ranks[role] = [], rank
             if rank == ranks[role]:
