@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.kernels.arrays import Array, Indices
-from parsmenkf.observations.set import NO_PREDICTION, ON_LAND, OUTSIDE_GRID, ObservationSet
+from parsmenkf.observations.set import FAR_FROM_GROUND, NO_PREDICTION, ON_LAND, OUTSIDE_GRID, ObservationSet
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.expressions import Points, Values
 from parsmenkf.state.fields import Field
@@ -24,8 +24,8 @@ from parsmenkf.state.stored import integer_field
 Sites = NDArray[Any]  # a record for each row, of a type that is the same on all ranks
 Predictions = tuple[Array, NDArray[np.uint8]]  # (rows, own members), and a verdict for each row
 
-FAILED, OUTSIDE, LAND = 1, 2, 3  # verdicts besides 0. The highest of any member counts.
-REASONS = {FAILED: NO_PREDICTION, OUTSIDE: OUTSIDE_GRID, LAND: ON_LAND}
+FAILED, OUTSIDE, LAND, OFF_GROUND = 1, 2, 3, 4  # verdicts besides 0. The highest of any member counts.
+REASONS = {FAILED: NO_PREDICTION, OUTSIDE: OUTSIDE_GRID, LAND: ON_LAND, OFF_GROUND: FAR_FROM_GROUND}
 PREDICTED = " predicted"  # the field of the state that holds the model's own predictions
 
 

@@ -53,6 +53,6 @@ def observed_levels(
             direct = sites["kind"] == (KINDS.index(measure.kind) if measure.kind else ON_AXIS)
             levels[rows[direct]] = measure(sites["level"][direct])
             if team.any(not direct.all()):
-                search = replace(operator, values=measure.of(operator.field))
+                search = Interpolation(description, operator.field, measure.of(operator.field))
                 searches.append((ObservationType(kind.name, search, rows[~direct], sites[~direct]), measure))
     return ObservedLevels(levels, searches)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.kernels.arrays import Indices, Mask
-from parsmenkf.observations import conversion
+from parsmenkf.observations import conversion, stations
 from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels
@@ -70,7 +70,8 @@ def locate(
     team = table.team
     held, theirs = table.variable, np.zeros(len(table), bool)
     theirs[predictions.rows if predictions else []] = True
-    _use_the_states_names(table, description, sources)
+    with together(team, warn) as note:
+        _use_the_states_names(table, description, sources, note)
     _reconcile(table, held, theirs, description, sources, warn)
     pairs = table.source.astype(np.int64) * len(table.variable.names) + table.variable.codes
     distinct, firsts, codes = np.unique(pairs, return_index=True, return_inverse=True)
@@ -130,9 +131,9 @@ def _name(source: Declared, variable: str, variables: int) -> str:
 
 
 def _use_the_states_names(
-    table: ObservationSet, description: StateDescription, sources: Sequence[Declared]
+    table: ObservationSet, description: StateDescription, sources: Sequence[Declared], warn: Warn
 ) -> None:
-    renamed = table.variable.renamed(meanings(description))
+    renamed = stations.name_stations(table.variable.renamed(meanings(description)), table, description, warn)
     theirs = np.array([bool(source.operator) for source in sources], bool)[table.source]
     if theirs.any():  # a user's operator knows its own names
         both = Labels.join([renamed, table.variable])
@@ -169,9 +170,8 @@ def _operator(
         width = max(own.text_width for own in facts)
         return UserOperator(load_operator(source), source.operator, variable, description, width)
     field = _quantity(variable, facts[0].place, description)
-    return Interpolation(
-        description, field, field.values, frozenset().union(*(own.with_levels for own in facts))
-    )
+    kind = stations.StationPressure if variable == stations.PRESSURE and field.layers == 1 else Interpolation
+    return kind(description, field, field.values, frozenset().union(*(own.with_levels for own in facts)))
 
 
 def load_operator(source: Declared) -> Callable[..., object]:

@@ -30,6 +30,7 @@ _REASONS = {
     table.OUTSIDE_WINDOW: "Its time is outside the window.",
     table.OUTSIDE_GRID: "It is beyond the grid or its levels. Check the coordinates' order and units.",
     table.ON_LAND: "Its nearest cell is masked or missing, or it is below the sea floor.",
+    table.FAR_FROM_GROUND: "The station is further above or below the model's ground than --station-limit.",
     table.NO_PREDICTION: "Some member has no finite prediction of it.",
     table.OUTLIER: "It is further from the prior than --outlier allows. If many are, suspect the prior.",
     table.WITHHELD: "Its table says assimilate = false, so it was only compared.",

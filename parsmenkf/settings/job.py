@@ -113,6 +113,13 @@ class Settings(Method):
         "The kind of model: a name, a TOML file, or none. Default: recognised from the files.",
         _FILES + _INSPECT,
     )
+    station_limit: float | None = option(
+        None,
+        _POSITIVE,
+        "METRES",
+        "Reject a station's pressure if it is further from the model's ground. Default: 150.",
+        _FILES,
+    )
     bounds: Mapping[str, tuple[float | None, float | None]] | None = option(
         None,
         values.bounds,

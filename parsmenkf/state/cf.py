@@ -136,7 +136,7 @@ def follows_terrain(variable: Variable) -> bool:
         or says(_PARAMETRIC, text_attribute(variable, "standard_name"))
         or says(_TERRAIN, variable.name)
         or says(r"sigma_level|.*\b(hybrid|sigma)\b.*", text_attribute(variable, "units"))
-        or says(r".*\b(hybrid|sigma)\b.*", text_attribute(variable, "long_name"))
+        or says(r".*\b(hybrid|sigma|generalized.height)\b.*", text_attribute(variable, "long_name"))
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state.expressions import Expression, Unfit
+from parsmenkf.state.expressions import Unfit
 from parsmenkf.state.fields import NO_FILE, Field, Horizontal
 from parsmenkf.state.scope import FileScope, onto
 
@@ -47,7 +47,7 @@ def derived_field(name: str, scope: FileScope, fields: Mapping[str, Field], plac
     lengths |= {dim: across[0].lengths[dim] for dim in (horizontal.dims if horizontal else ())}
     met = {scope.meets.get(dim, dim) for dim in lengths}
     lengths = {dim: length for dim, length in values.lengths.items() if dim not in met} | lengths
-    attributes = {"units": definition.units or _kept_units(definition.formula, values, fields)}
+    attributes = {"units": values.units}
     field = Field(name, NO_FILE, lengths, attributes, horizontal, meets=scope.meets, formula=values)
     field = replace(field, role="derived", evidence={"formula": f"{' '.join(definition.formula.split())}"})
     if vertical is None:
@@ -63,11 +63,6 @@ def derived_field(name: str, scope: FileScope, fields: Mapping[str, Field], plac
 
 def _dims(field: Field, dims: Iterable[str]) -> dict[str, int]:
     return {field.meets.get(dim, dim): field.lengths[dim] for dim in dims if field.lengths[dim] > 1}
-
-
-def _kept_units(formula: str, values: Expression, fields: Mapping[str, Field]) -> str:
-    """Another name for a field has its units."""
-    return fields[formula.strip()].units if values.fields == (formula.strip(),) else ""
 
 
 def _same_points(a: Horizontal | None, b: Horizontal | None) -> bool:

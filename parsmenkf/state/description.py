@@ -16,7 +16,10 @@ from parsmenkf.state.header import Header, Variable, short_name
 from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.scope import FileScope
+from parsmenkf.state.staggering import placed
 from parsmenkf.state.stored import Roles, integer_field, stored_fields
+
+STATION_LIMIT = 150.0  # m between a station and the model's ground
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class StateDescription:
     variables: Mapping[str, Variable]  # all that the first member and the grid file hold
     model: Conventions | None
     fallbacks: frozenset[str] = frozenset()  # the derived quantities that rest on standard names alone
+    station_limit: float = STATION_LIMIT
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -133,6 +137,9 @@ def describe(
         if name in scope.variables and (whole := integer_field(scope.variables[name], scope.meets)):
             fields.setdefault(name, whole)
     scope.read_from_members(fields)
+    if model and not model.is_fallback:
+        fields = {name: placed(field, scope) for name, field in fields.items()}
+        scope.read_from_members(fields)
     fields = {name: with_levels(field, scope) if name in usual else field for name, field in fields.items()}
     fields |= {name: inherit_levels(fields[name], fields) for name in usual if name in fields}
     fields = {

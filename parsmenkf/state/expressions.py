@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.state import units
 
 Points = Mapping[str, Indices]  # an index along each dimension. The arrays broadcast against each other.
 
@@ -47,6 +48,8 @@ class Expression:
     depth: int = 0
     width: int = 1  # the most values of an operand that one point needs at a time
     like: str = ""  # the field to whose points it was brought, if any
+    units: str = ""  # those that a variable declares, until something is worked out from it
+    summed: frozenset[str] = frozenset()  # the dimensions that the width has been multiplied by
 
     def __post_init__(self) -> None:
         if self.steps > _MOST_STEPS or self.depth > DEEPEST or self.width > _WIDEST:
@@ -88,14 +91,16 @@ def combined(combine: Callable[..., Values], *operands: Expression) -> Expressio
                 raise Unfit(
                     f"its parts have {lengths[dim]} and {length} values along {dim}. They must match."
                 )
+    widest = max(operand.width for operand in operands)
     return Expression(
         lambda points, read: combine(*(operand.evaluate(points, read) for operand in operands)),
         lengths,
         tuple(dict.fromkeys(name for operand in operands for name in operand.fields)),
         1 + sum(operand.steps for operand in operands),
         1 + max(operand.depth for operand in operands),
-        max(operand.width for operand in operands),
+        widest,
         next((operand.like for operand in operands if operand.like), ""),
+        summed=frozenset.intersection(*(own.summed for own in operands if own.width == widest)),
     )
 
 
@@ -113,6 +118,14 @@ def comparison(test: Callable[[Array, Array], Any]) -> Callable[..., Expression]
 
 def scaled(x: Expression, factor: float, offset: float = 0.0) -> Expression:
     return x if (factor, offset) == (1, 0) else pointwise(lambda numbers: numbers * factor + offset)(x)
+
+
+def convert(x: Expression, wanted: str, name: str = "it") -> Expression:
+    """Values that declare no units are taken to be in the wanted ones."""
+    if (factor := units.factor(x.units, wanted)) is None:
+        name = x.fields[0] if len(x.fields) == 1 else name
+        raise Unfit(f"{name} is in {x.units!r}, which cannot be converted to {wanted}. Correct its units.")
+    return replace(scaled(x, factor), units=wanted)
 
 
 def where(condition: Expression, x: Expression, y: Expression) -> Expression:
@@ -160,8 +173,7 @@ def shift(x: Expression, dim: Dimension, offset: float) -> Expression:
 
 def stagger(x: Expression, dim: Dimension, to: Dimension, offset: float | None = None) -> Expression:
     """Return x along `to`, whose index i lies at i + offset along `dim`. Beyond its ends x is constant."""
-    dim = _along(x, dim)
-    to = dim if to.name == dim.name else to
+    dim, to = _along(x, dim), _along(x, dim) if to == dim else to
     if offset is None:
         if abs(dim.length - to.length) != 1:
             raise Unfit(
@@ -172,6 +184,33 @@ def stagger(x: Expression, dim: Dimension, to: Dimension, offset: float | None =
     whole, share = divmod(offset, 1)
     below, above = (moved(x, dim, to, lambda i, k=k: i + whole + k) for k in (0, 1))  # type: ignore[misc]
     return pointwise(lambda a, b: a + share * (b - a))(below, above) if share else below
+
+
+def resized(more: int, x: Expression, dim: Dimension) -> Expression:
+    """Return x at the midpoints of its points (-1 more of them), or at their edges (1 more)."""
+    dim = _along(x, dim)
+    return stagger(x, dim, Dimension(dim.name, dim.length + more))
+
+
+def centres(x: Expression, dim: Dimension, to: Dimension) -> Expression:
+    """Return a supergrid's values at the cells' centres, which are its odd points."""
+    return moved(x, dim, Dimension(to.name, _along(x, dim).length // 2), lambda index: 2 * index + 1)
+
+
+def pick(x: Expression, dim: Dimension, index: Expression) -> Expression:
+    """Return x at indices that a table gives, such as a mesh's. The first member's table counts."""
+    dim = _along(x, dim)
+    if index.fields:
+        raise Unfit(f"its indices come from {index.fields[0]}, which may differ among members. Name a table.")
+
+    def evaluate(points: Points, read: Read) -> Values:
+        wanted = index.shared(points).numbers
+        known = (wanted >= 0) & (wanted < dim.length)
+        found = x.evaluate({**points, dim.name: np.where(known, wanted, 0)[..., 0].astype(np.intp)}, read)
+        return Values(found.numbers, found.missing | ~known)
+
+    lengths = {own: length for own, length in x.lengths.items() if own != dim.name} | dict(index.lengths)
+    return replace(x, evaluate=evaluate, lengths=lengths, depth=x.depth + 1, like="")
 
 
 def running_total(x: Expression, dim: Dimension) -> Expression:
@@ -189,7 +228,9 @@ def running_total(x: Expression, dim: Dimension) -> Expression:
         ]
         return Values(sums[0], sums[1] > 0)
 
-    return replace(x, evaluate=evaluate, depth=x.depth + 1, width=x.width * dim.length)
+    width = x.width if dim.name in x.summed else x.width * dim.length
+    summed = x.summed | {dim.name}
+    return replace(x, evaluate=evaluate, steps=3 * x.steps, depth=x.depth + 1, width=width, summed=summed)
 
 
 def total(x: Expression, dim: Dimension) -> Expression:

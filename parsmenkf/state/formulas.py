@@ -74,9 +74,15 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expression], str]] = {
     "at": (expressions.at, "x, DIM, NUMBER"),
     "shift": (expressions.shift, "x, DIM, NUMBER"),
     "stagger": (expressions.stagger, "x, DIM, DIM, NUMBER?"),
+    "midpoints": (partial(expressions.resized, -1), "x, DIM"),
+    "edges": (partial(expressions.resized, 1), "x, DIM"),
+    "centres": (expressions.centres, "x, DIM, DIM"),
+    "pick": (expressions.pick, "x, DIM, index"),
+    "convert": (expressions.convert, "x, UNITS"),
     "sum": (expressions.total, "x, DIM"),
     "cumsum": (expressions.running_total, "x, DIM"),
-    "standard": (places.own_values, "CF_NAME"),
+    "standard": (lambda values: values, "CF_NAME"),
+    "lowest": (places.lowest, "FIELD"),
     "on": (staggering.on, "FIELD, FIELD"),
     "eastward": (partial(vectors.component, 0), "FIELD, FIELD, angle?"),
     "northward": (partial(vectors.component, 1), "FIELD, FIELD, angle?"),
@@ -93,7 +99,9 @@ class Scope(Protocol):
 
     def dimension(self, name: str) -> expressions.Dimension: ...
 
-    def field(self, name: str, standard: bool = False) -> Field: ...
+    def field(self, name: str) -> Field: ...
+
+    def standard(self, standard: str) -> str: ...
 
 
 class Lacking(Unfit):
@@ -165,9 +173,16 @@ class Formula:
                     if (name := _word(argument)) is None:
                         raise Unfit(f"{ast.unparse(argument)} must be the name of a dimension.")
                     given.append(scope and scope.dimension(name))
-                elif kind in ("FIELD", "CF_NAME"):
-                    named = _field(node if kind == "CF_NAME" else argument)
-                    given.append(scope and scope.field(*named))
+                elif kind == "FIELD":
+                    name, standard = _field(argument)
+                    given.append(scope and scope.field(scope.standard(name) if standard else name))
+                elif kind == "CF_NAME":
+                    name = _field(node)[0]
+                    given.append(scope and scope.variable(scope.standard(name)))
+                elif kind == "UNITS":
+                    if (name := _word(argument)) is None:
+                        raise Unfit(f"{ast.unparse(argument)} must be units in quotation marks.")
+                    given.append(name)
                 elif kind.startswith("NUMBER"):
                     if (value := _number(argument)) is None:
                         raise Unfit(f"{ast.unparse(argument)} must be a plain number.")
@@ -253,5 +268,8 @@ class Terms:
     def dimension(self, name: str) -> expressions.Dimension:
         return self.outer.dimension(self.dimensions.get(name, name))
 
-    def field(self, name: str, standard: bool = False) -> Field:
-        return self.outer.field(name, standard)
+    def field(self, name: str) -> Field:
+        return self.outer.field(name)
+
+    def standard(self, standard: str) -> str:
+        return self.outer.standard(standard)

@@ -16,6 +16,7 @@ from parsmenkf.state.formulas import Formula, FormulaError, Lacking, Terms
 from parsmenkf.state.header import Variable
 from parsmenkf.state.scope import Choice, FileScope, bound, first_fault, onto, refuse
 
+_OLD_TERMS = ("A", "B", "P0", "PS")  # before formula_terms, each had an attribute of its own
 Found = Iterator[Expression | FormulaError]
 
 
@@ -92,6 +93,10 @@ def _defined_by(axis: Variable, field: Field, scope: FileScope) -> dict[str, tup
     """Return by kind what a vertical coordinate gives: by its formula_terms, or as a field of its own."""
     recipe = _recipes().get(cf.text_attribute(axis, "standard_name"))
     pairs = re.findall(r"(\w+):\s*(\S+)", cf.text_attribute(axis, "formula_terms"))
+    if not pairs and (
+        pairs := [(t, name) for t in _OLD_TERMS if (name := cf.text_attribute(axis, f"{t}_var"))]
+    ):
+        recipe = _recipes()["atmosphere_hybrid_sigma_pressure_coordinate"]
     if recipe and pairs and field.vertical and field.vertical.dim:
         place, named = f"{axis.place}, formula_terms", {term.lower(): name for term, name in pairs}
         terms = {term: partial(expressions.number, 0.0) for term in recipe.get("optional", ())}

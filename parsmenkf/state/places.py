@@ -6,13 +6,24 @@ import numpy as np
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import expressions, units
-from parsmenkf.state.expressions import Expression, Points, Unfit
+from parsmenkf.state.expressions import Dimension, Expression, Points, Unfit
 from parsmenkf.state.fields import Field
 from parsmenkf.state.staggering import Files, horizontal_lengths, locations
 
 
-def own_values(field: Field) -> Expression:
-    return field.values
+def lowest(files: Files, field: Field) -> Expression:
+    """Return an atmosphere's field in its lowest layer: at whichever end the pressure is higher."""
+    vertical = field.vertical
+    if vertical is None or vertical.size == 1:
+        return field.values
+    kinds = vertical.formulas.keys() & {"pressure", "altitude"}
+    if not kinds or (vertical.kind and vertical.levels is not None):
+        raise Unfit(f"the levels of {field.name} are not known to follow the ground. Give a field at 2 m.")
+    dim = Dimension(field.meets.get(vertical.dim or "", vertical.dim or ""), vertical.size)
+    levels, sign = vertical.formulas[max(kinds)].values, 1 if "pressure" in kinds else -1
+    first_is_lower = expressions.comparison(lambda first, last: sign * (first - last) > 0)
+    ends = [expressions.at(own, dim, end) for own in (levels, field.values) for end in (0, -1)]
+    return expressions.where(first_is_lower(*ends[:2]), *ends[2:])
 
 
 def level(kind: str, files: Files, field: Field) -> Expression:

@@ -1,14 +1,14 @@
 """What the names in a formula mean for one ensemble, and how a formula is brought to a field's points."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state import expressions, units
-from parsmenkf.state.cf import is_vertical_name, text_attribute
+from parsmenkf.state import expressions
+from parsmenkf.state.cf import is_vertical, is_vertical_name, text_attribute
 from parsmenkf.state.conventions import Conventions, Definition, matches
 from parsmenkf.state.expressions import Dimension, Expression, Unfit
 from parsmenkf.state.fields import NO_FILE, Field, stored_values
@@ -52,12 +52,13 @@ class FileScope:
 
     def variable(self, name: str) -> Expression:
         if name in self.fields:
-            return stored_values(self.fields[name])
+            return replace(stored_values(self.fields[name]), units=self.fields[name].units)
         if variable := self.variables.get(name):
             if variable.fault or not variable.numeric:
                 raise Unfit(variable.fault or f"{name} does not hold numbers.")
             self.files_read.add(variable.path)
-            return self._shared.setdefault(name, variable.viewed(self.meets)).expression
+            values = self._shared.setdefault(name, variable.viewed(self.meets)).expression
+            return replace(values, units=text_attribute(variable, "units"))
         if name in self.derived:
             return self.definition(name)[1]
         for header in self.headers:
@@ -69,12 +70,11 @@ class FileScope:
         hint = suggest(name, known)
         raise Lacking(name, f"{hint if hint.startswith('Did') else ''} Or give a --grid file that has it.")
 
-    def field(self, name: str, standard: bool = False) -> Field:
-        """Return a field or a derived quantity with its grid and levels, by its name or its standard name."""
+    def field(self, name: str) -> Field:
+        """Return a field or a derived quantity with its grid and levels."""
         from parsmenkf.state.derived import derived_field  # both need a scope
         from parsmenkf.state.levels import with_levels
 
-        name = self._with_standard_name(name) if standard else name
         if name not in self.layered:
             values = self.variable(name)
             if name in self.variables and name not in self.fields:
@@ -90,8 +90,8 @@ class FileScope:
     def _stored(self) -> dict[str, Field]:
         return {name: self.layered.get(name, field) for name, field in self.fields.items()}
 
-    def _with_standard_name(self, standard: str) -> str:
-        """Of several, the layered ones count."""
+    def standard(self, standard: str) -> str:
+        """Return the variable with a standard name. Of several, the layered ones count."""
         found = [n for n, own in self.variables.items() if text_attribute(own, "standard_name") == standard]
         found = [name for name in found if name in self.fields and self.fields[name].layers > 1] or found
         if not found:
@@ -121,6 +121,7 @@ class FileScope:
                 for way in (way for way in own.derived[name] if way.when.shows_in(self.headers)):
                     try:
                         bound = Formula(way.formula, f"{own.place} derived.{name}").bind(self)
+                        bound = replace(bound, units=way.units or bound.units)
                         return self._definitions.setdefault(name, (way, bound))
                     except FormulaError as fault:
                         faults.append(fault)
@@ -131,14 +132,7 @@ class FileScope:
 
     def in_units(self, name: str, wanted: str) -> Expression:
         """Return a variable or a derived quantity, converted if it declares other units."""
-        values = self.variable(name)
-        if name in self.variables:
-            own = text_attribute(self.variables[name], "units")
-        else:
-            own = self.definition(name)[0].units if name in self.derived else ""
-        if (factor := units.factor(own, wanted)) is None:
-            raise Unfit(f"{name} is in {own!r}, which cannot be converted to {wanted}. Correct its units.")
-        return expressions.scaled(values, factor)
+        return expressions.convert(self.variable(name), wanted, name)
 
     def choices(self, name: str, dims: Iterable[str]) -> dict[str, Choice]:
         """Return what is said of a variable, by role: under its own name first, then under any pattern."""
@@ -164,7 +158,10 @@ class FileScope:
         if numbers.size == 1:
             return expressions.number(numbers.item())
         lengths = {self.meets.get(d, d): n for header in self.headers for d, n in header.dimensions.items()}
-        dims = [dim for dim, length in lengths.items() if length == numbers.size and is_vertical_name(dim)]
+        upright = [
+            self.meets.get(n, n) for n, v in self.variables.items() if n in v.lengths and is_vertical(v)
+        ]
+        dims = [d for d, n in lengths.items() if n == numbers.size and (is_vertical_name(d) or d in upright)]
         if len(dims) != 1:
             return None
         return expressions.constant(lambda points: numbers[points[dims[0]]], {dims[0]: numbers.size})
@@ -191,6 +188,7 @@ def onto(values: Expression, field: Field, vertically: bool) -> Expression:
     spare = [Dimension(dim, n) for dim, n in own.items() if dim not in values.lengths]
     for dim in reversed([Dimension(dim, n) for dim, n in values.lengths.items() if own.get(dim) != n]):
         to = spare.pop() if spare and dim.name not in own else dim
+        to = Dimension(dim.name, own[dim.name]) if dim.name in across & own.keys() else to
         gap = dim.length - to.length
         if to is dim or abs(gap) > 1 or not (to.name in across or (vertically and gap)):
             raise Unfit(
@@ -215,8 +213,7 @@ def bound(choice: Choice, scope: FileScope, wanted: str = "") -> Iterator[Expres
         try:
             formula = None if text in scope.variables else Formula(text, choice.place)
             values = formula.bind(scope) if formula else scope.variable(text)
-            name = formula.name if formula else text
-            yield scope.in_units(name, wanted) if name and wanted else values
+            yield expressions.convert(values, wanted, text) if wanted else values
         except Unfit as cause:
             yield FormulaError(f"{choice.place}: {cause}")
         except FormulaError as fault:

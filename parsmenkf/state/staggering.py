@@ -12,7 +12,8 @@ from parsmenkf.state import expressions
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.expressions import Dimension, Expression, Unfit
 from parsmenkf.state.fields import Field, Horizontal
-from parsmenkf.state.grids.geometry import cross, tangent_offsets
+from parsmenkf.state.grids.choice import grid_through
+from parsmenkf.state.grids.geometry import cross, from_space, in_space, tangent_offsets
 from parsmenkf.state.header import Variable
 
 _SAMPLES = 256  # of locations, to tell how two grids are staggered
@@ -92,7 +93,39 @@ def on(files: Files, field: Field, like: Field) -> Expression:
         return expressions.Values(np.asarray(total / count), np.asarray(count == 0))
 
     near = neighbours(field.values, steps(field, like, files))
-    return replace(expressions.combined(mean, *near), like=like.name)
+    return replace(expressions.combined(mean, *near), like=like.name, units=field.units)
+
+
+def placed(field: Field, files: Files) -> Field:
+    """Give a component that has no positions those on the edges of another field's cells, if one fits."""
+    for like in files.fields.values() if field.horizontal is None and field.along_grid else ():
+        grid = like.horizontal
+        if grid is None or len(grid.dims) < 2 or like.along_grid or not grid.coordinates:
+            continue
+        try:
+            pairs, way = _paired(field, like), steps(field, like, files)
+        except Unfit:
+            continue
+        if sum(step.offset != 0 for step in way) != 1 or list(pairs) != [
+            d for d in field.lengths if d in pairs
+        ]:
+            continue
+        space = in_space(grid.grid.coords(np.arange(grid.size)), grid.sphere)
+        space = space.reshape(*(step.to.length for step in way), -1)
+        for axis, step in enumerate(way):  # linearly, and so beyond the ends too
+            at = np.arange(step.dim.length) - step.offset
+            left = np.clip(np.floor(at), 0, max(step.to.length - 2, 0)).astype(np.intp)
+            share = (at - left).reshape(-1, *[1] * (len(way) - axis))
+            space = space.take(left, axis) * (1 - share) + space.take(left + 1, axis, mode="clip") * share
+        x, y = np.moveaxis(from_space(space, grid.sphere), -1, 0)
+        own = tuple(
+            replace(c, name=f"{c.name}_{field.name}", dims=tuple(pairs), values=values, in_members=False)
+            for c, values in zip(grid.coordinates, (x, y), strict=True)
+        )
+        found = Horizontal(grid.axes, tuple(pairs), x.size, grid_through(x, y, grid.sphere, 1e-7), own)
+        evidence = {**field.evidence, "position": f"between the points of {like.name}"}
+        return replace(field, horizontal=found, evidence=evidence)
+    return field
 
 
 def locations(field: Field, points: expressions.Points) -> Indices:

@@ -74,7 +74,7 @@ def component(which: int, files: Files, u: Field, v: Field, angle: Expression | 
     lengths = expressions.combined(combine, *parts).lengths
     if (mask := like.mask) and like not in (u, v) and mask.values.lengths.items() <= lengths.items():
         factors.append(expressions.constant(lambda at: np.where(mask.covers(at), np.nan, 0), {}))
-    return replace(expressions.combined(combine, *parts, *factors), like=like.name)
+    return replace(expressions.combined(combine, *parts, *factors), like=like.name, units=u.units)
 
 
 def _meeting_place(files: Files, u: Field, v: Field) -> tuple[Field, list[list[Step]]]:
@@ -136,6 +136,9 @@ def _factors(which: int, like: Field, staggered: bool) -> list[Expression]:
     """Return what u and v are multiplied by, from the positions."""
     assert like.horizontal
     grid, dims = like.horizontal.grid, like.horizontal.dims
+    named = [own.attributes.get("standard_name", "") for own in like.horizontal.coordinates]
+    if any(name.startswith(("projection_", "grid_")) for name in named) and not like.horizontal.sphere:
+        raise Unfit(f"{like.name} has no longitude and latitude to tell where east is. Give a --grid file.")
     if isinstance(grid, Rectilinear) or not like.horizontal.sphere:
         return [expressions.number(which == 0), expressions.number(which == 1)]
     if not isinstance(grid, Curvilinear):

@@ -12,6 +12,7 @@ from parsmenkf.formats.ensemble.members import MemberFiles, find_members, grid_p
 from parsmenkf.formats.jobfile import read_toml
 from parsmenkf.kernels.arrays import Limits
 from parsmenkf.listener import Listener
+from parsmenkf.observations import stations
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.state import conventions
@@ -44,6 +45,9 @@ def open_ensemble(
     members = team.broadcast(members)
     with team.together():
         description = describe_files(members, settings, job, listener.warn)
+        if settings.station_limit is not None:
+            stations.check_limit(description)
+            description = replace(description, station_limit=settings.station_limit)
         fields = description.analysed(settings.variables)
         bounds = {
             short_name(name, description.variables): own for name, own in (settings.bounds or {}).items()
