@@ -13,7 +13,7 @@ from parsmenkf.state.conventions import Conventions, Definition, matches
 from parsmenkf.state.expressions import Dimension, Expression, Unfit
 from parsmenkf.state.fields import NO_FILE, Field, stored_values
 from parsmenkf.state.formulas import Formula, FormulaError, Lacking
-from parsmenkf.state.header import Header, Variable
+from parsmenkf.state.header import Header, Variable, short_name
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class FileScope:
         self.layered.clear()
 
     def variable(self, name: str) -> Expression:
+        name = short_name(name, self.variables)
         if name in self.fields:
             return replace(stored_values(self.fields[name]), units=self.fields[name].units)
         if variable := self.variables.get(name):

@@ -32,6 +32,7 @@ class Storage:
     group: str = ""
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # new names, by variable
     select: Mapping[str, Cut] = field(default_factory=dict)  # by dimension
+    units: Mapping[str, str] = field(default_factory=dict)  # as stored, whatever the job says they are
 
 
 def parse_cut(given: Any, at: str) -> Cut:

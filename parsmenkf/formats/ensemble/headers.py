@@ -76,7 +76,9 @@ def _read(path: Path, record: Mapping[str, int], member_dim: str | None, storage
         headers: dict[str, Header] = {}
         for group in groups.walk(dataset):
             above = Header(path, {}, {}, {}) if group.parent is None else headers[group.parent.path]
-            own = replace(storage, group=group.path.strip("/"))
+            visible = [v for up in reversed(groups.lineage(group)) for v in up.variables.values()]
+            units = {v.name: netcdf.text_attribute(v, "units") for v in visible}
+            own = replace(storage, group=group.path.strip("/"), units=units)
             variables = {
                 name: replace(variable, inherited=True)
                 for name, variable in above.variables.items()

@@ -129,7 +129,8 @@ def _compare_coordinates(
         variable = stored_variable(dataset, field.storage, coordinate.name, nearest=True)
         if variable is not None:
             window = Window(variable, field.storage, chosen_in(file, members))
-            if not _agrees(window, coordinate, tile_of(file, field)):
+            unit = field.storage.units.get(variable.name, "")
+            if not _agrees(window, coordinate, unit, tile_of(file, field)):
                 first = members.firsts[file.part].path if file.members.start else field.storage.path
                 raise InputError(
                     f"{file.path}: the coordinate {coordinate.name} differs from that of {first}. "
@@ -137,14 +138,13 @@ def _compare_coordinates(
                 )
 
 
-def _agrees(window: Window, coordinate: Coordinate, tile: Mapping[str, slice]) -> bool:
+def _agrees(window: Window, coordinate: Coordinate, unit: str, tile: Mapping[str, slice]) -> bool:
     own = coordinate.values[tuple(tile.get(dim, slice(None)) for dim in coordinate.dims)]
     dims = [dim for dim in window.lengths if dim in coordinate.dims]
     values = window.read({dim: 0 for dim in window.lengths if dim not in dims})
     values = values.transpose([dims.index(dim) for dim in coordinate.dims if dim in dims])
     if values.size != own.size:
         return False
-    unit = coordinate.attributes.get("units", "")
     values *= units.factor(netcdf.text_attribute(window.variable, "units"), unit) or 1
     return replace(coordinate, values=own).agrees(values.reshape(own.shape))
 

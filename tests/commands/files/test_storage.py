@@ -25,6 +25,7 @@ from tests.support.files import (
     on_root,
     random_members,
     write_job,
+    write_members,
     write_nc,
     write_obs,
 )
@@ -172,6 +173,21 @@ def test_that_groups_beside_a_root_with_fields_are_analysed_only_if_named(tmp_pa
     result = analyze(tmp_path, variables="sea/t,sea/ice/h", bounds="sea/ice/h=0:", **flags)
     np.testing.assert_allclose(result.members("sea/t").mean(axis=0), [0 * PRIOR[0], expected(PRIOR)])
     assert result.members("sea/ice/h").min() == 0
+
+
+def test_that_a_formula_takes_paths_in_quotation_marks(tmp_path):
+    job = write_job(tmp_path, """[ensemble.derived]\nd = "'sea/ice/h' - 'sea/t'" """)
+    obs = write_obs(tmp_path, [(30, 0, 1.5)], variable="d")
+    result = analyze(tmp_path, job=job, ensemble=write_groups(tmp_path), obs=obs)
+    np.testing.assert_allclose(result.column("prior_mean"), SEEN.mean())
+
+
+def test_that_members_agree_on_a_coordinate_whose_units_the_job_corrects(tmp_path):
+    axis = {"x": ("x", LON, {"units": "m"})}
+    ensemble = write_members(tmp_path, lambda k: {**axis, "t": ("x", PRIOR[k, 1])})
+    job = write_job(tmp_path, '[ensemble]\nattributes.x.units = "km"')
+    result = analyze(tmp_path, job=job, ensemble=ensemble, obs=write_obs(tmp_path, [(30, 1.5)], "x"))
+    np.testing.assert_allclose(result.statistic("t_mean"), expected(PRIOR)[1])
 
 
 def padded(fields, lon="wrap"):
