@@ -166,7 +166,7 @@ def _summary(
         "time": None if members.record.seconds is None else members.record.date,
         "axes": ensemble.description.axes,
         "variables": result.variables,
-        "observations": table.counts(),
+        "observations": table.counts() | {"assimilated": int(result.outcome.statistics["observations_used"])},
         "departure_rms": fit,
         "statistics": result.outcome.statistics,
         "members_on_disk": result.on_disk,

@@ -33,6 +33,13 @@ class Settings(Method):
         "Localize in the vertical too: '200 m', '150 hPa', '0.4 lnp', or a number in the unit of the levels.",
         _FILES,
     )
+    superob: bool = option(
+        False,
+        values.switch,
+        "",
+        "Merge the observations of a type that share a grid cell and a layer.",
+        _FILES,
+    )
     model_noise: float = option(
         0.0, values.number(least=0), "STD", "Add independent noise of this size to every forecast value."
     )

@@ -65,7 +65,7 @@ def test_that_era5_gives_the_expected_means(shared_data, tmp_path, method, folde
         tmp_path, ensemble=str(era5 / folder / "*.nc"), obs=str(era5 / "obs.csv"), **method, **when
     )
 
-    assert result.summary["observations"] == {"read": 2000, "used": 2000, "rejected": {}}
+    assert result.summary["observations"].items() >= {"read": 2000, "used": 2000, "rejected": {}}.items()
     for name in ("t", "z"):
         expected = read_nc(era5 / "expected" / f"{method['filter']}_mean.nc", name)
         np.testing.assert_allclose(result.statistic(f"{name}_mean"), expected, rtol=1e-9)

@@ -35,6 +35,7 @@ from parsmenkf.observations.innovations import level_warnings, type_warnings
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
 from parsmenkf.observations.observing import observe, observed_moments
 from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
+from parsmenkf.observations.superobs import merge_keys
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.settings.job import Settings
@@ -87,7 +88,7 @@ def analyse_files(
     owners = Blocks.even(len(ensemble.members), team.size)
     rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
-    restate_errors(table, sources)
+    errors = restate_errors(table, sources)
     with ExitStack() as stack:
         members, stored, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
         store = members.store
@@ -113,7 +114,7 @@ def analyse_files(
                 observe(table, problem.types, members, owners),
                 FieldStatistics(state, fields, allocate),
             )
-        intake = Intake(table, sources, forecasts)
+        intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners))
         observations, used = intake.observations(forecasts, settings.outlier), intake.compared
         del forecasts
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
@@ -285,7 +286,7 @@ def _geometry(
         )
         sets.append(DealtPoints(state.team, first, problem.holders, coords, levels[problem.predicted]))
     own_levels = intake.mean(levels) if problem.levels else None
-    points = intake.positions(positions(table, intake.rows, ensemble.description))
+    points = intake.positions(positions(table, intake.rows, ensemble.description), problem.taper)
     return Geometry(
         problem.taper, sets, points, own_levels, unlocated, problem.radii.of(intake.source)
     ), unplaced

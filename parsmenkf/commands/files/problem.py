@@ -15,6 +15,7 @@ from parsmenkf.observations.forward import PREDICTED, ModelPredictions, position
 from parsmenkf.observations.heights import ObservedLevels, observed_levels
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.superobs import Merged, merged_types
 from parsmenkf.observations.types import ObservationType, locate
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.settings.job import Settings
@@ -35,6 +36,7 @@ class FileProblem:
     scale: VerticalScale | None
     levels: ObservedLevels | None
     radii: Radii
+    merged: Merged
 
 
 def locate_problem(
@@ -50,6 +52,7 @@ def locate_problem(
     holders = team.blocks(len(predicted))
     given = ModelPredictions(predicted, holders.starts[team.rank]) if holders.total else None
     types = locate(table, description, sources, given, warn)
+    merged = merged_types(table, types, sources, settings.superob)
     taken = [kind for kind in types if kind.source is not None and sources[kind.source].assimilate]
     observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
     radii = source_radii(sources, settings, ensemble.fields, observed)
@@ -78,7 +81,16 @@ def locate_problem(
     updated = [*ensemble.fields, Field(PREDICTED, NO_FILE, {PREDICTED: holders.total}, {})]
     layout = StateLayout([*updated, *others])
     return FileProblem(
-        types, layout, int(layout.starts[len(updated)]), predicted, holders, taper, scale, levels, radii
+        types,
+        layout,
+        int(layout.starts[len(updated)]),
+        predicted,
+        holders,
+        taper,
+        scale,
+        levels,
+        radii,
+        merged,
     )
 
 

@@ -143,7 +143,9 @@ def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float
         "cycles": {"done": history.cycles, "scored": history.cycles},
         "variables": notes["variables"],
         "observations": {
-            **{name: int(series[f"observations_{name}"].sum()) for name in ("read", "used")},
+            "read": (read := int(series["observations_read"].sum())),
+            "used": read - sum(notes["rejected"].values()),
+            "assimilated": int(series["observations_used"].sum()),
             "rejected": notes["rejected"],
         },
         "seconds": {"total": seconds}

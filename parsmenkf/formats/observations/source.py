@@ -47,6 +47,7 @@ class Source:
     error_factor: float = 1.0
     extra_error: float = 0.0
     outlier: float | None = None
+    superob: int | None = None  # the cells each way, or 0 whatever the job says
     name: str | None = None  # of the observations' type
     radius: float | None = None
     vertical_radius: float | str | None = None
@@ -136,6 +137,12 @@ def _errors(value: Any) -> dict[str, float]:
     return {name: values.number(above=0)(std) for name, std in _table(value, "{ temp = 0.5 }").items()}
 
 
+def _superob(value: Any) -> int:
+    if not isinstance(value, bool) and (not isinstance(value, int) or value < 1):
+        raise ValueError("It must be true, false, or the number of cells to merge each way.")
+    return int(value)
+
+
 def _identifier(value: Any) -> str:
     return str(value) if type(value) is int else values.text(value)
 
@@ -177,6 +184,7 @@ _KEYS: dict[str, Parser] = {
     "error_factor": values.number(above=0),
     "extra_error": values.number(least=0),
     "outlier": values.number(above=0),
+    "superob": _superob,
     "name": values.text,
     "radius": values.number(above=0),
     "vertical_radius": values.vertical_distance,
@@ -186,7 +194,7 @@ _KEYS: dict[str, Parser] = {
     "subtract": _term,
     **CONSTANTS,
 }
-_FOR_THE_FILTER = ("outlier", "radius", "vertical_radius")
+_FOR_THE_FILTER = ("outlier", "superob", "radius", "vertical_radius")
 
 
 def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:

@@ -75,7 +75,10 @@ def test_that_own_predictions_give_the_kalman_filter_across_an_empty_cycle_and_a
     result = run(job, team, resume=True)
 
     assert_kalman(result.ensemble, [1, 2, 3], skipped=[2], inflation=1.1)
-    assert result.summary["observations"] == {"read": 9, "used": 8, "rejected": {"missing value": 1}}
+    assert (
+        result.summary["observations"].items()
+        >= {"read": 9, "used": 8, "rejected": {"missing value": 1}}.items()
+    )
     assert (result.warnings, np.isfinite(result.series["rmse_free"]).all()) == ([], True)
     ids = [row["id"] for row in csv.DictReader(full)]
     assert (len(set(ids) - {""}), ids[3]) == (4, "b")

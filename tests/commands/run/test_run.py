@@ -28,7 +28,7 @@ def test_that_a_linear_model_gives_the_kalman_filter(team, mpi_tmp_path, kind):
     np.testing.assert_allclose(result.statistic("x_mean"), mean, rtol=0, atol=1e-9)
     np.testing.assert_allclose(result.series["spread_analysis"][-1] ** 2, np.diag(covariance).mean())
     assert result.series["observations_used"].tolist() == [2, 0, 2, 2]
-    assert result.summary["observations"] == {"read": 6, "used": 6, "rejected": {}}
+    assert result.summary["observations"].items() >= {"read": 6, "used": 6, "rejected": {}}.items()
     assert (result.summary["ranks"], result.summary["time"]) == (team.size, "2024-01-05T00:00:00")
 
 
