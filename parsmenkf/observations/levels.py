@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.observations.exchange import find_repeats
 from parsmenkf.observations.set import MISSING_POSITION, ObservationSet
 from parsmenkf.state import units
 from parsmenkf.state.conventions import LEVEL_UNITS
@@ -37,7 +38,6 @@ def own_levels(
     """
     vertical, kinds = field.vertical, np.full(len(rows), ON_AXIS, np.int8)
     if vertical is None:
-        _warn_of_profiles(table, rows, field, warn)
         return np.full(len(rows), np.nan), kinds
     levels, given = table.level[rows], _has_level(table, rows)
     _warn_of_assumed_units(table, rows, field, vertical, warn)
@@ -130,19 +130,16 @@ def _by_formula(
     return levels * factor, kind
 
 
-def _warn_of_profiles(
-    table: ObservationSet, rows: Indices, field: Field, warn: Callable[[str], None]
-) -> None:
-    """One level may be a station's altitude, but several at one place and time are not all the surface."""
-    rows = rows[np.isfinite(table.level[rows])]
-    place = np.nan_to_num([column[rows] for column in (table.time, *table.position.values())])
-    order = np.lexsort(place)
-    rows, place = rows[order], place[:, order]
-    stacked = (place[:, 1:] == place[:, :-1]).all(axis=0) & (np.diff(table.level[rows]) != 0)
-    if stacked.any():
+def warn_of_profiles(table: ObservationSet, rows: Indices, field: Field, warn: Callable[[str], None]) -> None:
+    """One level may be a station's altitude, but not several at one place and time. Collective."""
+    rows = np.sort(rows[np.isfinite(table.level[rows])])
+    place = {name: column[rows] for name, column in (("", table.time), *table.position.items())}
+    distinct = ~find_repeats(table.team, place | {" level": table.level[rows]}, np.ones(len(rows), bool))
+    stacked = rows[find_repeats(table.team, place, distinct)]
+    for first in list(filter(None, table.team.allgather(len(stacked) and table.place(stacked[0]))))[:1]:
         warn(
-            f"{table.place(rows[stacked.argmax()])} is part of a profile, but {field.name} has no levels, so "
-            "all of the profile observes its one layer. Leave the other levels out if that is wrong."
+            f"{first} is part of a profile, but {field.name} has no levels, so all of the profile observes "
+            "its one layer. Leave the other levels out if that is wrong."
         )
 
 

@@ -15,7 +15,7 @@ from parsmenkf.kernels.arrays import Indices, Mask
 from parsmenkf.observations import conversion, stations
 from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
 from parsmenkf.observations.interpolation import Interpolation
-from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels
+from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels, warn_of_profiles
 from parsmenkf.observations.names import is_quantity, meanings
 from parsmenkf.observations.set import NO_ERROR, NOT_SELECTED, OUTSIDE_GRID, USED, Labels, ObservationSet
 from parsmenkf.parallel.team import Team
@@ -96,6 +96,9 @@ def locate(
                 types.append(located(names[key], operator, table, found, note, key[0]))
         if predictions:
             types.append(located("predicted", predictions, table, predictions.rows, note))
+    for kind in types:
+        if isinstance(how := kind.operator, Interpolation) and how.with_levels and not how.field.vertical:
+            warn_of_profiles(table, kind.rows, how.field, warn)
     return types
 
 

@@ -12,6 +12,7 @@ from tests.support.files import (
     NORTH,
     analyze,
     lon_lat,
+    on_root,
     plain_members,
     random_members,
     write_members,
@@ -54,9 +55,10 @@ def test_that_bare_levels_on_a_grid_in_centimetres_earn_a_warning(tmp_path, head
 
 
 @pytest.mark.parametrize(("lon", "warned"), [(20, True), (30, False)])
-def test_that_a_profile_of_a_field_with_no_levels_earns_a_warning(tmp_path, lon, warned):
-    obs = write_obs(tmp_path, [(20, 0, 5, 1), (40, 0, 5, 1), (lon, 0, 900, 0)], "lon,lat,depth")
-    assert analyze(tmp_path, ensemble=plain_members(tmp_path), obs=obs).warned("part of a profile") == warned
+def test_that_a_profile_of_a_field_with_no_levels_earns_a_warning(team, mpi_tmp_path, lon, warned):
+    folder, rows = mpi_tmp_path, [(20, 0, 5, 1), (40, 0, 5, 1), (40, 0, 5, 2), (lon, 0, 900, 0)]
+    members, obs = on_root(team, lambda: (plain_members(folder), write_obs(folder, rows, "lon,lat,depth")))
+    assert analyze(folder, team, ensemble=members, obs=obs).warned("part of a profile") == warned
 
 
 @pytest.mark.parametrize(("shift", "warned"), [(-5, True), (360, False)])
