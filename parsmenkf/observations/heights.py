@@ -10,7 +10,7 @@ from parsmenkf.observations.forward import Members
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import KINDS, ON_AXIS
 from parsmenkf.observations.observing import observed_moments
-from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.set import OUTSIDE_GRID, ObservationSet
 from parsmenkf.observations.types import ObservationType
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.state.description import StateDescription
@@ -23,6 +23,13 @@ class ObservedLevels:
 
     given: Array  # for each row of the table, and NaN for one within reach of every level
     searches: list[tuple[ObservationType, Measure]]  # whose operators predict the others
+    unproven: list[ObservationType]  # the searches for rows whose own operator does not look in a column
+
+    def screen(self, table: ObservationSet, members: Members, owners: Blocks) -> None:
+        """Reject the levels that no column reaches, since they would count as near all. Collective."""
+        for search in self.unproven:
+            found = observed_moments(table, [search], members, owners)[0][search.rows]
+            table.reject(search.rows[np.isnan(found)], OUTSIDE_GRID)
 
     def complete(self, table: ObservationSet, members: Members, owners: Blocks) -> Array:
         """Collective."""
@@ -39,7 +46,7 @@ def observed_levels(
     scale: VerticalScale,
 ) -> ObservedLevels:
     """Collective."""
-    levels, searches, team = np.full(len(table), np.nan), [], table.team
+    levels, searches, unproven, team = np.full(len(table), np.nan), [], [], table.team
     for kind in types:
         operator, rows, sites = kind.operator, kind.rows, kind.sites
         if not isinstance(operator, Interpolation):  # it has no field, and takes the levels of the first
@@ -55,4 +62,5 @@ def observed_levels(
             if team.any(not direct.all()):
                 search = Interpolation(description, operator.field, measure.of(operator.field))
                 searches.append((ObservationType(kind.name, search, rows[~direct], sites[~direct]), measure))
-    return ObservedLevels(levels, searches)
+                unproven += [searches[-1][0]] * (operator is not kind.operator)
+    return ObservedLevels(levels, searches, unproven)

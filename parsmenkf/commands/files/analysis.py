@@ -95,6 +95,8 @@ def analyse_files(
         state = ByMember(team, store.head(problem.updated), owners)
         _add_predictions(state, problem, given)
         del given
+        if problem.levels:
+            problem.levels.screen(table, members, owners)
         forecasts = observe(table, problem.types, members, owners)
         for text in level_warnings(table, problem.types):
             listener.warn(text)

@@ -323,3 +323,20 @@ def test_that_formulas_and_levels_that_do_not_fit_are_refused(tmp_path, text, co
         analyze(
             tmp_path, **job(tmp_path, text, sea, [(20, 0, 40, 1)], f"lon,lat,{columns}"), **flags, **local
         )
+
+
+def test_that_a_level_which_no_column_reaches_is_not_within_reach_of_all(team, mpi_tmp_path):
+    def make():
+        rows = [(20, 0, 4e4, "inside", 15), (20, 0, 100, "above the top", 15)]
+        (mpi_tmp_path / "p.csv").write_text("id,m1,m2,m3,m4\ninside,1,2,4,3\nabove the top,4,1,2,2")
+        return job(mpi_tmp_path, AIR, sea, rows, "lon,lat,pressure (Pa),id")
+
+    local = {"filter": "letkf", "taper": "box", "radius": 100, "vertical_radius": "4000 m"}
+    result = analyze(
+        mpi_tmp_path, team, **on_root(team, make), **local, predicted=str(mpi_tmp_path / "p.csv")
+    )
+
+    reached = np.abs(ALTITUDES.mean(axis=0)[:, 1, 1] + 8e3 * np.log(40 / 200)) <= 4000
+    assert 0 < reached.sum() < 5
+    assert_array_equal((result.members() != T).any(axis=0)[:, 1, 1], reached)
+    assert result.column("status") == ["used", "outside grid"]
