@@ -199,8 +199,11 @@ class Formula:
 
 
 def words(text: str) -> list[str]:
-    """Return the names in a formula."""
-    return [word for node in ast.walk(Formula(text, "")._tree()) if (word := _word(node))]
+    """Return the names in a formula, but for those in pick's indices, which all members share."""
+    for node in ast.walk(tree := Formula(text, "")._tree()):
+        if isinstance(node, ast.Call) and _word(node.func) == "pick":
+            del node.args[2:]
+    return [word for node in ast.walk(tree) if (word := _word(node))]
 
 
 def _word(node: ast.AST) -> str | None:

@@ -340,3 +340,11 @@ def test_that_a_level_which_no_column_reaches_is_not_within_reach_of_all(team, m
     assert 0 < reached.sum() < 5
     assert_array_equal((result.members() != T).any(axis=0)[:, 1, 1], reached)
     assert result.column("status") == ["used", "outside grid"]
+
+
+def test_that_a_jobs_formula_may_pick_by_a_table_of_whole_numbers(tmp_path):
+    top = np.arange(20, dtype="i4").reshape(4, 5) % 5
+    text = '[ensemble.derived]\nfloor = "pick(t, s, top - 1)"'
+    fields = lambda k: {**sea(k), "top": ("lat lon", top)}  # noqa: E731
+    result = analyze(tmp_path, **job(tmp_path, text, fields, [(30, 0, 1)], "lon,lat", "floor"))
+    assert_allclose(result.column("prior_mean"), T[:, 1, 1, 2].mean())
