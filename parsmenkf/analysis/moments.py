@@ -15,4 +15,4 @@ def moments(ensemble: DistributedEnsemble, rows: slice | None = None) -> tuple[A
     shift, square = ensemble.sum_over_members(
         np.stack([block.sum(axis=1), np.einsum("ij,ij->i", block, block)])
     )
-    return rough + shift / size, np.sqrt(np.maximum(square - shift**2 / size, 0) / (size - 1))
+    return rough + shift / size, np.sqrt(np.maximum(square - shift**2 / size, 0) / max(size - 1, 1))

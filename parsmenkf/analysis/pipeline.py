@@ -16,6 +16,7 @@ from parsmenkf.analysis.inflation import adapt
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.slabs import Bounds, SlabCounts, Watch, add_noise, copy_rows, update_slabs
+from parsmenkf.analysis.static import Static
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.observations.space import Observed
 from parsmenkf.observations.vector import Observations
@@ -40,6 +41,7 @@ def assimilate(
     inflation_state: Mapping[str, float] | None = None,
     dry_run: bool = False,
     watch: Watch | None = None,
+    static: Static | None = None,
 ) -> Outcome:
     """Write the analysis of `prior` into `posterior`, which may be the same matrix. Collective.
 
@@ -48,16 +50,19 @@ def assimilate(
     """
     started, team, n_own = time.perf_counter(), prior.team, len(observations.values)
     dealt = observations.dealt or isinstance(prior, ByRow)
+    outline = static.outline(prior) if static else prior
     if method.solver != "sherman-morrison" and not dry_run:
         n_obs = team.blocks(n_own).total if dealt else n_own
-        refuse_oversized(team, method.solver, n_obs, prior.n_members)
+        refuse_oversized(team, method.solver, n_obs, outline.n_members)
     if not dry_run and model_noise is not None and (not np.isscalar(model_noise) or model_noise):
         # A caller's function may yet be refused, and must then find the ensemble unchanged.
         noisy = posterior if observations.operator.linear else prior.like(np.empty(prior.local.shape))
         add_noise(prior, noisy, model_noise, streams)
         prior = noisy
-    observed, inflation, inflation_state = _observe(prior, observations, method, streams, inflation_state)
-    first = observed.predicted.first_row
+    observed, inflation, inflation_state = _observe(
+        prior, observations, method, streams, inflation_state, static
+    )
+    first = observed.predicted.first_row * dealt
     update, tally = None, SlabCounts()
     if dry_run:
         observed.survey()
@@ -68,7 +73,8 @@ def assimilate(
             geometry = geometry.of_observations(Blocks.even(n_own, team.size)[team.rank])
         # Imported only here, since the localized filters load the compiler.
         prepare = import_module(f"parsmenkf.filters.{method.algorithm.module}").prepare
-        update = prepare(prior, observed, method, inflation, geometry)
+        update = prepare(outline, observed, method, inflation, geometry)
+        update = static.for_members(update, inflation) if static else update
         if not observed.used_anywhere():
             update = update.reaching_nothing()
     prepared = time.perf_counter()
@@ -107,29 +113,41 @@ def _observe(
     method: Method,
     streams: Streams,
     state: Mapping[str, float] | None,
+    static: Static | None,
 ) -> tuple[Observed, float, dict[str, float]]:
     """Return the inflated ensemble in observation space, the inflation, and its state for the next cycle."""
     operator, given = observations.operator, observations.perturbations
 
-    def observe(members: Any) -> Observed:
+    def predict(members: Any) -> Any:
         if operator.linear:
-            predicted = operator.predict(members)
-        else:
-            with prior.team.together():  # the caller's function may fail on some ranks only
-                predicted = operator.predict(members)
+            return operator.predict(members)
+        with prior.team.together():  # the caller's function may fail on some ranks only
+            return operator.predict(members)
+
+    def observe(members: Any) -> Observed:
+        predicted = predict(members)
+        if static and observations.dealt:
+            predicted = predicted[:, : prior.n_members]
         layout = prior.like(predicted)
         if observations.dealt:
             layout = ByRow(prior.team, predicted, prior.team.blocks(predicted.shape[0]))
         perturbations = None if given is None else layout.like(given)
         observed = Observed(layout, observations.values, observations.covariance, perturbations, streams)
-        return observed if method.algorithm.layouts else observed.by_row()
+        return observed if method.algorithm.layouts and not static else observed.by_row()
+
+    theirs: Any = None  # the static members' predictions
+    if static and observations.dealt:
+        theirs = predict(None)[:, prior.n_members :]
+    elif static:
+        theirs = static.by_row(predict(static.ensemble.local), observations.covariance)
 
     observed, next_state = None, {}
     outlier = method.outlier if observations.outlier is None else observations.outlier
     if isinstance(method.inflation, str):
         observed = observe(prior.local)
-        observed.survey()
-        next_state = adapt(observed, outlier, state)
+        surveyed = static.as_error(observed, theirs) if static else observed
+        surveyed.survey()
+        next_state = adapt(surveyed, outlier, state)
         inflation = float(np.sqrt(next_state["square"]))
     else:
         inflation = method.inflation
@@ -138,4 +156,5 @@ def _observe(
     else:
         members = prior.local[slice(0, prior.local.shape[0])]
         observed = observe(members + (inflation - 1) * (members - moments(prior)[0][:, None]))
+    observed = static.observed(observed, theirs) if static else observed
     return replace(observed, outlier=outlier), inflation, next_state

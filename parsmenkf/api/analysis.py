@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.analysis.slabs import Bounds
+from parsmenkf.analysis.static import Static
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.arguments import covariance_of, matrix, operator_of, real_array
 from parsmenkf.api.labels import check_order
@@ -24,7 +25,7 @@ from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember, ByRow, DistributedEnsemble
 from parsmenkf.parallel.team import Team
-from parsmenkf.settings.job import Settings
+from parsmenkf.settings.job import NO_STATIC_PREDICTIONS, Settings
 from parsmenkf.settings.method import Method
 from parsmenkf.settings.option import options_of
 from parsmenkf.solvers.baselines import refuse_oversized
@@ -81,6 +82,8 @@ def analyze(
     model_noise: ArrayLike | None = None,
     inflate_everywhere: bool = False,
     inflation_state: Mapping[str, float] | None = None,
+    static: ArrayLike | None = None,
+    static_weight: float = 1.0,
 ) -> Analysis:
     """Analyse an (n_state, n_members) ensemble with (n_obs,) observed values.
 
@@ -89,6 +92,8 @@ def analyze(
     columns. In its place, `predicted` gives H(X) as (n_obs, n_members). `perturbations`, of that shape too,
     are added to the values; by default they are drawn from R with `seed`, which None makes fresh.
     `bounds` is (low, high) and `model_noise` a standard deviation: each a number or one for each state row.
+    `static` is an (n_state, n_static) ensemble whose covariance, times `static_weight`, is added to the
+    members'. `ensemble` may then be a single column, which gives ensemble optimal interpolation.
 
     With `comm`, each rank passes and gets back its own columns, and may have none. With
     distributed="state" it passes its own state rows and observations instead, for all members.
@@ -107,10 +112,15 @@ def analyze(
                 apart = partial(_apart_from, state)
                 values, covariance, operator = map(apart, (values, covariance, operator))
                 predicted, perturbations, model_noise = map(apart, (predicted, perturbations, model_noise))
-                bounds, localization = map(apart, (bounds, localization))
+                bounds, localization, static = map(apart, (bounds, localization, static))
             observations = _observations(
                 state, values, covariance, operator, predicted, perturbations, method
             )
+            weight = options_of(Settings)["static_weight"].parse(static_weight, "static_weight")
+            method.check_static(static is not None, weight)
+            if static is not None and predicted is not None:
+                raise InputError(f"predicted {NO_STATIC_PREDICTIONS}")
+            others = None if static is None else matrix(static, "static", len(state))
             n_state, n_obs = len(state), len(observations.values)
             geometry = None if localization is None else geometry_of(localization, n_state, n_obs)
             limits = (
@@ -128,6 +138,7 @@ def analyze(
             "inflation_state": inflation_state,
         }
         shared["The use of perturbations"] = perturbations is None
+        shared |= {"The use of static": others is None, "static_weight": weight}
         shared["The kind of operator"] = observations.operator.linear
         shared["The localization's shape"] = geometry and (geometry.taper, geometry.obs_radii is None)
         if distributed == "members":
@@ -136,7 +147,7 @@ def analyze(
             shared |= {"covariance": observations.covariance, "localization": geometry}
             shared |= {"bounds": limits, "model_noise": noise if noise.any() else 0}
         else:
-            shared["The number of members"] = state.shape[1]
+            shared["The number of members"] = state.shape[1], None if others is None else others.shape[1]
         require_same(team, shared)
         if geometry and distributed == "state":
             axes = set(team.allgather(geometry.obs_coords.shape[1] if n_state or n_obs else 0)) - {0}
@@ -146,7 +157,11 @@ def analyze(
                 )
         seed = team.broadcast(fresh_seed()) if seed is None else seed
         result = state if inplace else np.empty_like(state, np.float64)
-        prior, posterior = _spread(team, distributed, state, result)
+        prior = _spread(team, distributed, state, "The ensemble", 2 if others is None else 1)
+        posterior = prior if inplace else prior.like(result)
+        method.check_static(others is not None, weight, prior.n_members)
+        if perturbations is not None and prior.n_members == 1:
+            raise InputError("perturbations do nothing for a single state. Leave them out.")
         outcome = assimilate(
             prior,
             posterior,
@@ -157,6 +172,9 @@ def analyze(
             bounds=None if limits is None else _as_bounds(*limits),
             model_noise=noise if team.any(bool(noise.any())) else None,
             inflation_state=inflation_state,
+            static=None
+            if others is None
+            else Static(_spread(team, distributed, others, "static", 2), weight),
         )
     statistics: dict[str, Any] = dict(outcome.statistics)
     statistics |= {name: int(statistics[name]) for name in ("observations_used", "clipped")}
@@ -299,12 +317,9 @@ def _inflation_state(given: Any, method: Method) -> dict[str, float] | None:
     return {key: options_of(Settings)["radius"].parse(given[key], "inflation_state") for key in sorted(given)}
 
 
-def _spread(
-    team: Team, distributed: str, state: NDArray[Any], result: NDArray[Any]
-) -> tuple[DistributedEnsemble, DistributedEnsemble]:
+def _spread(team: Team, distributed: str, state: NDArray[Any], name: str, least: int) -> DistributedEnsemble:
     kind = ByMember if distributed == "members" else ByRow
-    blocks = team.blocks(state.shape[distributed == "members"])
-    prior = kind(team, state, blocks)
-    if prior.n_members < 2:
-        raise InputError(f"The ensemble has {prior.n_members} member(s) as columns, but needs at least 2.")
-    return prior, prior if result is state else kind(team, result, blocks)
+    spread = kind(team, state, team.blocks(state.shape[distributed == "members"]))
+    if spread.n_members < least:
+        raise InputError(f"{name} has {spread.n_members} member(s) as columns, but needs at least {least}.")
+    return spread

@@ -71,7 +71,8 @@ def cycle(
     With `comm`, each rank passes, forecasts and gets back its own columns. The caller's array is not changed.
     """
     with Team.duplicate(comm) as team:
-        members = Members(team, ensemble, retries, min_members, seed, "step", "cycle")
+        fewest = 1 if team.any(options.get("static") is not None) else 2
+        members = Members(team, ensemble, retries, min_members, seed, "step", "cycle", fewest)
         n_state = len(members.columns)
         with team.together():
             method = check_options(options, "cycle")

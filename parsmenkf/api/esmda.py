@@ -27,6 +27,8 @@ from parsmenkf.wording import counted
 
 # These would be applied once a step, or judge by the inflated R, and so miss the posterior.
 _REFUSED = (
+    "static",
+    "static_weight",
     "operator",
     "inflation",
     "inflate_everywhere",

@@ -55,7 +55,15 @@ class Members:
     """
 
     def __init__(
-        self, team: Team, given: Any, retries: Any, min_members: Any, seed: Any, name: str, unit: str
+        self,
+        team: Team,
+        given: Any,
+        retries: Any,
+        min_members: Any,
+        seed: Any,
+        name: str,
+        unit: str,
+        fewest: int = 2,
     ) -> None:
         with team.together():
             self.columns = np.array(matrix(given, "ensemble"), np.float64, order="F")
@@ -66,8 +74,8 @@ class Members:
             team, {"The number of state rows": len(self.columns), "min_members": least, "seed": seed}
         )
         owners = Blocks(team.allgather(self.columns.shape[1]))
-        if owners.total < (least or 2):
-            needs = f"min_members is {least}" if least else "needs at least 2"
+        if owners.total < (least or fewest):
+            needs = f"min_members is {least}" if least else f"needs at least {fewest}"
             raise InputError(f"The ensemble has {owners.total} member(s) as columns, but {needs}.")
         self._team, self._live, self._unit = team, owners.total, unit
         headline = f"{name} failed for member {{member}} in {unit} {{cycle}}"
@@ -121,7 +129,9 @@ class Members:
             "operator": np.zeros(0, np.intp),
             "filter": "etkf",
         }
-        nothing |= {name: options.get(name) for name in ("model_noise", "bounds", "inflation_state")}
+        nothing |= {
+            name: options.get(name) for name in ("model_noise", "bounds", "inflation_state", "static")
+        }
         if method.inflate_everywhere:  # `analyze` takes that only with a localization, and any will do
             nowhere = Localization(np.zeros(len(self.columns)), np.zeros(0), 1.0)
             nothing |= {"filter": "letkf", "localization": nowhere, "inflate_everywhere": True}

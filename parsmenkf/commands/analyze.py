@@ -26,6 +26,7 @@ from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import ObservationSet
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
+from parsmenkf.wording import counted
 
 OBSERVATIONS = "observations.csv"
 _LISTED = 12  # variables in the closing words
@@ -81,7 +82,7 @@ def _plan(
         )
     paths, grids = member_paths(settings.ensemble, settings.grid), grid_paths(settings.grid)
     inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *grids, *filter(None, [path])]
-    return settings, job, paths, inputs
+    return settings, job, paths, [*inputs, *member_paths(settings.static)]
 
 
 def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder) -> None:
@@ -162,6 +163,7 @@ def _summary(
             **job.hints.stated,
         },
         "members": len(members),
+        "static_members": len(ensemble.static or ()),
         "conventions": ensemble.description.model and ensemble.description.model.name,
         "time": None if members.record.seconds is None else members.record.date,
         "axes": ensemble.description.axes,
@@ -178,7 +180,11 @@ def _summary(
 def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
     counts, fit, settings = summary["observations"], summary["departure_rms"], output.settings
     verb = "Compared" if settings.dry_run else f"Analysed with {settings.filter}:"
-    lines = [f"{verb} {summary['members']} members" + (f" at {summary['time']}" if summary["time"] else "")]
+    static = f" and {summary['static_members']} static ones" * bool(settings.static)
+    lines = [
+        f"{verb} {counted(summary['members'], 'member')}{static}"
+        + (f" at {summary['time']}" if summary["time"] else "")
+    ]
     rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
     lines.append(f"  observations: {counts['read']} read, {counts['used']} used{rejected}")
     if counts["used"]:

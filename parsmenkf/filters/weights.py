@@ -148,6 +148,7 @@ def solve_by_rows(observed: Observed, method: Method) -> Solution:
     small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
     noise = Noise(small.noise.T) if perturbed else None
     if method.draws == "ensemble":
-        noise = Noise(observed.streams.normal("compressed", range(size), slice(0, size)) @ small.rotation.T)
+        normals = observed.streams.normal("compressed", range(size), slice(0, size))
+        noise = Noise(observed.scaled(normals, range(size)) @ small.rotation.T)
     solution = solve_alone(small.v, small.innovation, noise, method)  # every rank does, for itself
     return replace(solution, misfit=float(solution.misfit + small.leftover))

@@ -72,8 +72,8 @@ def read_job(path: Path, command: str) -> Job:
         parsed["conventions"] = str(path.parent / os.path.expanduser(parsed["conventions"]))
     if "obs" in parsed:
         sources.insert(0, Source(parsed.pop("obs"), path.parent, f"{path}: obs"))
-    if "predicted" in parsed:
-        parsed["predicted"] = _beside(path, parsed["predicted"])
+    for name in {"predicted", "static"}.intersection(parsed):
+        parsed[name] = _beside(path, parsed[name])
     files = (
         values.parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files")
         if "files" in ensemble

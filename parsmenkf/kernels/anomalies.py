@@ -17,7 +17,7 @@ def centre(slab: Array) -> tuple[Array, Array]:
 
 
 def variance(anomalies: Array) -> Array:
-    return np.einsum("ij,ij->i", anomalies, anomalies) / (anomalies.shape[1] - 1)
+    return np.einsum("ij,ij->i", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
 
 
 def transform(slab: Array, weights: Array) -> Array:

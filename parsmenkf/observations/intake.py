@@ -103,9 +103,12 @@ class Intake:
         values = self._groups.back(values) if self._groups else values
         return self._team.redistribute(values, self._dealt, self._held)
 
-    def observations(self, forecasts: Array, outlier: float | None) -> Observations:
-        """Take the predictions of the `compared` rows, and the limit for types with none of their own."""
-        self._moments, limits = _moments(forecasts, np.flatnonzero(self._apart)), None
+    def observations(self, forecasts: Array, outlier: float | None, sample: Array) -> Observations:
+        """Take the predictions of the `compared` rows, and the limit for types with none of their own.
+
+        The rows' means and spreads come from `sample`, which differs from them with a static ensemble.
+        """
+        self._moments, limits = _moments(sample, np.flatnonzero(self._apart)), None
         if any(source.outlier for source in self._sources):
             limits = setting(self._sources, "outlier", self.source, outlier or np.inf)
         errors = np.hypot(self._error, setting(self._sources, "extra_error", self.source))

@@ -24,6 +24,12 @@ from parsmenkf.solvers.problem import Columns
 from parsmenkf.solvers.rows import Batch
 
 
+def row_blocks(covariance: Covariance, ranks: int) -> Blocks:
+    """Deal the observations evenly, but keep correlated ones together."""
+    even = Blocks.even(len(covariance.variances), ranks)
+    return Blocks(covariance.cut(part.stop) - covariance.cut(part.start) for part in even.slices)
+
+
 @dataclass
 class Observed:
     """Reading it by columns or by rows fills in the statistics on the way."""
@@ -35,6 +41,7 @@ class Observed:
     streams: Streams
     inflation: float = 1.0
     outlier: float | Array | None = None  # for all rows, or for each of a ByRow's
+    draw_scales: Array | None = None  # a factor on each member's drawn perturbations
     mean: Array = field(init=False)
     innovation: Array = field(init=False)
     variance: Array = field(init=False)  # of the inflated predictions
@@ -44,7 +51,7 @@ class Observed:
     def __post_init__(self) -> None:
         self.mean, self.innovation, self.variance = np.zeros((3, len(self.values)))
         self.screened = self.covariance
-        self._scale = self.inflation / np.sqrt(self.predicted.n_members - 1)
+        self._scale = self.inflation / np.sqrt(max(self.predicted.n_members - 1, 1))
 
     @property
     def used(self) -> Mask:
@@ -83,10 +90,7 @@ class Observed:
         if not isinstance(self.predicted, ByMember):
             return self
         team, noise = self.predicted.team, self.perturbations
-        rows = Blocks.even(len(self.values), team.size)
-        rows = Blocks(
-            self.covariance.cut(part.stop) - self.covariance.cut(part.start) for part in rows.slices
-        )
+        rows = row_blocks(self.covariance, team.size)
         return replace(
             self,
             predicted=self.predicted.by_row(rows),
@@ -138,7 +142,10 @@ class Observed:
         first = self.predicted.first_row
         normals = self.streams.normal("observations", members, slice(first + rows.start, first + rows.stop))
         screened.whiten_draws(normals)
-        return normals
+        return self.scaled(normals, members)
+
+    def scaled(self, draws: Array, members: range) -> Array:
+        return draws if self.draw_scales is None else draws * self.draw_scales[members, None]
 
     def own_noise(self) -> Array:
         """Return E^T for this rank's members, once `columns` has screened the observations."""

@@ -13,7 +13,7 @@ class Observations:
 
     values: Array  # (m,)
     covariance: Covariance
-    operator: Operator  # if dealt, Given predictions of all members
+    operator: Operator  # if dealt, Given predictions of all members, and then of all static ones
     perturbations: Readable | None = None  # shaped as the predictions; by default drawn from the covariance
     dealt: bool = False
     outlier: Array | None = None  # if dealt, a limit for each in place of the method's

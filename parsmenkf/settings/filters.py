@@ -22,6 +22,7 @@ class Filter:
     correlated: bool = False  # it takes a covariance that is not diagonal
     local_form: str = "letkf"  # what to use instead, for a radius or where it fails
     may_add_spread: bool = False
+    takes_static: bool = False  # it changes each member's anomaly alone, with a gain that no draw affects
     # Its memory, as the rows of N numbers that it keeps for each observation of a rank's own, and of a halo.
     own_rows: int = 0
     halo_rows: int = 0
@@ -43,6 +44,7 @@ class GlobalFilter(Filter):
     takes_radius: bool = field(default=False, init=False)
     needs_radius: bool = field(default=False, init=False)
     correlated: bool = field(default=True, init=False)
+    takes_static: bool = field(default=False, init=False)
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,18 @@ class LocalFilter(Filter):
     weights: Callable[..., Any]
     module: str = field(default="local", init=False)
     halo_rows: int = field(default=1, init=False)
+    takes_static: bool = field(default=False, init=False)
 
 
 _GLOBAL = Filter(
-    module="weights", takes_radius=False, needs_radius=False, layouts=("columns", "rows"), correlated=True
+    module="weights",
+    takes_radius=False,
+    needs_radius=False,
+    layouts=("columns", "rows"),
+    correlated=True,
+    takes_static=True,
 )
-_LOCAL = Filter(module="local", halo_rows=1)
+_LOCAL = Filter(module="local", halo_rows=1, takes_static=True)
 _SERIAL = Filter(module="serial", own_rows=3, halo_rows=2)
 FILTERS = {
     "enkf": replace(_GLOBAL, stochastic=True, local_form="lenkf"),
@@ -77,7 +85,7 @@ FILTERS = {
         halo_rows=2,
     ),
     "enkf-serial": replace(_SERIAL, stochastic=True),
-    "eakf": replace(_SERIAL, needs_radius=False),
+    "eakf": replace(_SERIAL, needs_radius=False, takes_static=True),
 }
 FILTER_HELP = f"The filter: {', '.join(FILTERS)}, or your own as file.py:Name."
 

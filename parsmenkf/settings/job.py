@@ -10,6 +10,9 @@ from parsmenkf.settings.method import TAPERS, Method, check_taper
 from parsmenkf.settings.option import option, options_of
 
 _POSITIVE = values.number(above=0)
+NO_STATIC_PREDICTIONS = (
+    "cannot go with static, whose members have no such predictions. Observe both through an operator."
+)
 _TWIN, _ANALYZE, _RUN = ("twin",), ("analyze",), ("run",)
 _FILES, _CYCLING, _INSPECT = ("analyze", "run"), ("twin", "run"), ("inspect",)
 
@@ -40,6 +43,14 @@ class Settings(Method):
         "Merge the observations of a type that share a grid cell and a layer.",
         _FILES,
     )
+    static: tuple[str, ...] = option(
+        (),
+        values.texts,
+        "FILE...",
+        "A static ensemble, whose covariance is added to the members'. With a single member this is EnOI.",
+        _FILES,
+    )
+    static_weight: float = option(1.0, _POSITIVE, "G", "The factor on the static covariance.", _FILES)
     model_noise: float = option(
         0.0, values.number(least=0), "STD", "Add independent noise of this size to every forecast value."
     )
@@ -176,6 +187,9 @@ class Settings(Method):
                 if getattr(self, name) != getattr(Settings, name):
                     raise InputError(f"{name} does nothing without a radius. Give one, or leave {name} out.")
         check_taper(self.taper, self.length)
+        self.check_static(bool(self.static), self.static_weight)
+        if self.static and self.predicted:
+            raise InputError(f"predicted {NO_STATIC_PREDICTIONS}")
         if self.resume and self.overwrite:
             raise InputError("resume keeps the folder's results and overwrite replaces them. Choose one.")
         if self.resume and self.out is None:

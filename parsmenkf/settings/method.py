@@ -102,6 +102,21 @@ class Method:
         if not localized and self.inflate_everywhere:
             raise InputError(f"inflate_everywhere does nothing without {name}. Leave it out.")
 
+    def check_static(self, given: bool, weight: float, members: int = 2) -> None:
+        """Refuse what cannot go with a static ensemble, or needs one."""
+        if not given and weight != 1:
+            raise InputError("static_weight does nothing without static. Give both, or leave it out.")
+        if given and not self.algorithm.takes_static:
+            other = self.algorithm.local_form if self.algorithm.takes_radius else "etkf"
+            other = "lenkf" if self.stochastic and self.algorithm.takes_radius else other
+            raise InputError(f"The filter {self.filter} cannot use a static ensemble. Use {other}.")
+        for name in ("inflation", "rtps", "draws") if given and members == 1 else ():
+            if getattr(self, name) != getattr(Method, name):
+                raise InputError(
+                    f"{name} does nothing for a single state, which has no spread. Leave it out, and scale "
+                    "the covariance with static_weight."
+                )
+
 
 def check_taper(taper: str, length: float | None) -> None:
     if taper == "exponential" and length is None:

@@ -20,6 +20,7 @@ from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.memory import allocator
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
+from parsmenkf.commands.files.static import StaticFiles
 from parsmenkf.commands.files.stored import StoredMembers
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble import loading
@@ -90,7 +91,13 @@ def analyse_files(
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
     errors = restate_errors(table, sources)
     with ExitStack() as stack:
-        members, stored, allocate = _load(stack, ensemble, table, problem, owners, settings, folder, listener)
+        static = StaticFiles(team, ensemble, problem, settings.static_weight) if ensemble.static else None
+        members, stored, allocate = _load(
+            stack, ensemble, table, problem, owners, settings, folder, listener, static
+        )
+        if static:
+            static.load(members.store.missing, allocate)
+            static.observe(table, problem.types)
         store = members.store
         state = ByMember(team, store.head(problem.updated), owners)
         _add_predictions(state, problem, given)
@@ -116,9 +123,10 @@ def analyse_files(
                 observe(table, problem.types, members, owners),
                 FieldStatistics(state, fields, allocate),
             )
+        forecasts, compared = static.join(table, forecasts, settings.inflation) if static else [forecasts] * 2
         intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners))
-        observations, used = intake.observations(forecasts, settings.outlier), intake.compared
-        del forecasts
+        observations, used = intake.observations(forecasts, settings.outlier, compared), intake.compared
+        del forecasts, compared
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
 
         clock.append(time.perf_counter())
@@ -134,6 +142,7 @@ def analyse_files(
                 inflation_state=inflation_state,
                 dry_run=idle,
                 watch=after.watch,
+                static=static.state if static else None,
             )
         except RunError:  # a forecast that has blown up is the likelier cause, and the better message
             if not before.begun:
@@ -212,12 +221,14 @@ def _load(
     settings: Settings,
     folder: Path,
     listener: Listener,
+    static: StaticFiles | None,
 ) -> tuple[Members, StoredMembers, Allocate]:
     team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
     masked, missing = loading.find_gaps(team, files, layout)
     with team.together():
         kept = kept_rows(layout, missing, loading.single_precision(files, own, layout))
     size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
+    size += static.bytes(missing) if static else 0
     allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
     with team.together():
         store = MemberStore(layout, missing, kept, len(own), allocate)
@@ -295,7 +306,8 @@ def _geometry(
 
 
 def _require_spread(ensemble: FileEnsemble, variables: Mapping[str, Any], settings: Settings) -> None:
-    if not settings.model_noise and not any(facts["prior_spread"] > 0 for facts in variables.values()):
+    spread = any(facts["prior_spread"] > 0 for facts in variables.values())
+    if not (spread or settings.model_noise or settings.static):
         raise InputError(
             f"All {len(ensemble.members)} members have identical {', '.join(variables)} "
             f"({ensemble.members.files[0].path} and the rest), so an analysis could change nothing. Perturb "

@@ -8,7 +8,8 @@ from typing import Any
 from parsmenkf.analysis.limits import field_limits
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble.headers import grid_header, member_headers
-from parsmenkf.formats.ensemble.members import MemberFiles, find_members, grid_paths
+from parsmenkf.formats.ensemble.members import MemberFiles, find_members, grid_paths, member_paths
+from parsmenkf.formats.ensemble.static import find_static, member_dims
 from parsmenkf.formats.jobfile import read_toml
 from parsmenkf.kernels.arrays import Limits
 from parsmenkf.listener import Listener
@@ -32,16 +33,20 @@ class FileEnsemble:
     fields: list[Field]  # those that are analysed
     limits: dict[str, Limits]
     passed_over: list[Field]  # those that would be analysed if they were not known to be fixed
+    static: MemberFiles | None = None
 
 
 def open_ensemble(
     team: Team, paths: Sequence[Path], settings: Settings, job: Conventions, listener: Listener
 ) -> FileEnsemble:
     """Sort the files into members, describe the first, and check the settings against it. Collective."""
-    members = None
+    members, static = None, None
     with team.together():
         if team.is_root:
-            members = find_members(paths, settings.member_dim, settings.time, listener.warn)
+            others, dims = member_paths(settings.static, settings.grid), (settings.member_dim,) * 2
+            dims = member_dims(settings.member_dim, paths[0], others[0]) if others else dims
+            members = find_members(paths, dims[0], settings.time, listener.warn, lone=bool(others))
+            settings.check_static(bool(others), settings.static_weight, len(members))
     members = team.broadcast(members)
     with team.together():
         description = describe_files(members, settings, job, listener.warn)
@@ -56,9 +61,10 @@ def open_ensemble(
             fields = _localizable(fields, description, settings, listener.warn)
         fixed = [] if settings.variables else [f for f in description.gridded if f.role == "fixed"]
         fixed = [field for field in fixed if field.horizontal or settings.radius is None]
-        return FileEnsemble(
-            members, description, fields, field_limits(fields, replace(settings, bounds=bounds)), fixed
-        )
+        limits = field_limits(fields, replace(settings, bounds=bounds))
+        if team.is_root and others:
+            static = find_static(others, dims[1], members, [*fields, *description.gridded], listener.warn)
+    return FileEnsemble(members, description, fields, limits, fixed, team.broadcast(static))
 
 
 def describe_files(

@@ -28,7 +28,7 @@ from parsmenkf.observations.set import ObservationSet
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.machine import peak_memory, ranks_on_host, usable_memory
-from parsmenkf.parallel.matrices import ByMember
+from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import Method
@@ -76,6 +76,8 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     """It counts on from what this process holds now: its description of the state, and its observations."""
     share = -(-sizes.observations // ranks)
     kept = _resident() + _LIBRARIES + _PER_OBSERVATION * share
+    if settings.static:  # the predictions are kept as they are, and scaled
+        kept += 2 * 8 * share * sizes.members + 3 * 8 * 2 * SLAB_VALUES
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is None:
         kept += _COMPILER
     files = (
@@ -97,7 +99,11 @@ def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) 
     locations = sum(grid.size * count for grid, count in layers) + problem.holders.total
     chunk_bytes = max(field.chunk_bytes for field in fields)
     sizes = Sizes(
-        problem.layout.size, locations, max(held.counts) * team.size, len(ensemble.members), chunk_bytes
+        problem.layout.size,
+        locations,
+        max(held.counts) * team.size,
+        len(ensemble.members) + len(ensemble.static or ()),
+        chunk_bytes,
     )
     if problem.taper is None or not held.total:
         return sizes

@@ -26,6 +26,7 @@ def input_files(plan: Plan) -> list[Path]:
     """Return the files that no result may replace."""
     named = [plan.path, *(file.path for file in plan.ensemble.members.files), *source_files(plan.job.sources)]
     named += grid_paths(plan.settings.grid)
+    named += [file.path for file in plan.ensemble.static.files] if plan.ensemble.static else []
     named += [plan.truth(1)] if plan.settings.truth else []
     known = plan.placeholders(1, 1, 1, Path())
     return named + [

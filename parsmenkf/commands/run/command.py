@@ -48,11 +48,13 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     team, settings = output.team, plan.settings
     grids = [os.path.relpath(path, plan.model.job_dir) for path in grid_paths(settings.grid)]
     grid = values.files(grids) if grids else None
-    portable = replace(settings, grid=grid, conventions=_portable(settings.conventions, plan))
+    portable = replace(
+        settings, grid=grid, static=_static(plan), conventions=_portable(settings.conventions, plan)
+    )
     checkpointer = Checkpointer(replace(output, settings=portable), stop, listener, _fixed(plan))
     quantity = _check(plan, output, checkpointer, forecaster, listener)
     listener.note(
-        f"Run {plan.path}: {plan.size} members, {counted(settings.cycles or 0, 'cycle')} "
+        f"Run {plan.path}: {counted(plan.size, 'member')}, {counted(settings.cycles or 0, 'cycle')} "
         f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
     )
     units = plan.ensemble.description.field(quantity).units
@@ -105,10 +107,20 @@ def _portable(name: Any, plan: Plan) -> Any:
     return os.path.relpath(name, plan.model.job_dir) if is_file else name
 
 
+def _static(plan: Plan) -> tuple[str, ...]:
+    """Sum up the static ensemble's files, whose pattern depends on the folder that the job resumes from."""
+    names = [str(file.relative) for file in plan.ensemble.static.files] if plan.ensemble.static else []
+    return (f"{names[0]} to {names[-1]} (checksum {_checksum(names):08x})",) if names else ()
+
+
+def _checksum(names: list[str]) -> int:
+    return zlib.crc32(os.fsencode("\0".join(names)))
+
+
 def _fixed(plan: Plan) -> dict[str, Any]:
     """Return what a resumed job must repeat, beside its settings."""
     names = [str(file.relative) for file in plan.ensemble.members.files]
-    checksum = zlib.crc32(os.fsencode("\0".join(names)))
+    checksum = _checksum(names)
     fixed: dict[str, Any] = {
         "[ensemble] files": f"{plan.size} members, {names[0]} to {names[-1]} (checksum {checksum:08x})",
         **{f"[ensemble] {key}": value for key, value in plan.job.hints.stated.items()},

@@ -20,7 +20,7 @@ from parsmenkf.listener import Listener
 from parsmenkf.models.user.placeholders import Moment, fill
 from parsmenkf.models.user.table import UserModel, parse_model
 from parsmenkf.parallel.team import Team
-from parsmenkf.settings.job import Settings
+from parsmenkf.settings.job import NO_STATIC_PREDICTIONS, Settings
 from parsmenkf.state.fields import Field
 
 OBSERVATIONS = "observations.csv"  # in a cycle's folder, for a model that predicts them
@@ -164,6 +164,8 @@ def _read(path: Path, flags: Mapping[str, Any]) -> tuple[Job, Settings, UserMode
     job = read_job(path, "run")
     settings = Settings(**{"seed": 0, "checkpoint_every": 1, **job.keys, **flags})
     model = parse_model(job.model, path)
+    if settings.static and model.predictions:
+        raise InputError(f"{model.place} predictions {NO_STATIC_PREDICTIONS}")
     for name, example in _NEEDED.items():
         if getattr(settings, name) is None:
             raise InputError(f"{path} needs a line such as {example}, above every table.")

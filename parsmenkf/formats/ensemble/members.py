@@ -117,8 +117,12 @@ def find_members(
     when: str | None,
     warn: Callable[[str], None],
     lone: bool = False,
+    dated: bool = True,
 ) -> MemberFiles:
-    """Sort files into members and choose each file's time record. `lone` allows one member."""
+    """Sort files into members and choose each file's time record.
+
+    `lone` allows one member. Unless they are `dated`, the members may be of different dates.
+    """
     if member_dim is None:
         with open_dataset(paths[0]) as dataset:
             member_dim = _usual_member_dim(
@@ -178,11 +182,13 @@ def find_members(
         raise InputError(
             f"The ensemble has one member, {paths[0]}{' with its other tiles' * bool(tiled)}, and needs at "
             "least 2. Give a file or a folder for "
-            "each member, or name the dimension that counts them with --member-dim."
+            "each member, or name the dimension that counts them with --member-dim. A single state needs "
+            "--static."
         )
     files.sort(key=lambda file: (file.part, file.members.start))
     members = MemberFiles(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
-    _compare_dates(members, when, warn)
+    if dated:
+        _compare_dates(members, when, warn)
     _warn_of_strays(members, warn)
     _warn_of_twins(members, warn)
     return members

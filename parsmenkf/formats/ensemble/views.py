@@ -44,7 +44,7 @@ class View:
     def __init__(
         self, dataset: Dataset, file: MemberFile, ensemble: MemberFiles, layout: StateLayout, field: Field
     ) -> None:
-        first = ensemble.firsts[file.part].path
+        first = ensemble.firsts[file.part].path if file.members.start else field.storage.path
         if (variable := stored_variable(dataset, field.storage, field.name)) is None:
             raise InputError(
                 f"{file.path} has no variable {field.name}, but {first} has. Every member needs the same "
