@@ -187,8 +187,8 @@ def _refuse_turned(table: ObservationSet, rows: Indices, field: Field, stencil: 
     if turned.any():
         raise InputError(
             f"{table.place(rows[turned.argmax()])} observes {field.name}, a vector's component along a grid "
-            f"whose axes do not point east and north there, so it would need rotating. Observe a quantity of "
-            '[ensemble.derived] that turns it, as east = "eastward(U, V)" does. If the observation is along '
-            f'the grid too, or {field.name} is already turned, observe same = "{field.name}". Or: '
+            f"whose axes do not point east and north there, so it would need rotating. Observe it by its CF "
+            'name, or as east = "eastward(U, V)" under [ensemble.derived]. If the observation is along the '
+            f'grid too, or {field.name} is already turned, define and observe same = "{field.name}". Or: '
             f"{USE_PREDICTED.lower()}"
         )

@@ -113,9 +113,11 @@ class Lacking(Unfit):
 
 
 class FormulaError(InputError):
-    def __init__(self, message: str, lacking: str = "") -> None:
-        super().__init__(message)
-        self.lacking = lacking  # the name that the files lack, if that is the cause
+    """`lacking` is the name that the files lack, if that is the cause. Other choices lack the `others`."""
+
+    def __init__(self, cause: str, lacking: str = "", others: tuple[str, ...] = ()) -> None:
+        super().__init__(cause + f" Other ways to it lack {', '.join(others[:6])}." * bool(others))
+        self.cause, self.lacking, self.others = cause, lacking, others
 
 
 @dataclass(frozen=True)

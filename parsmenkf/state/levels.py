@@ -101,6 +101,8 @@ def _defined_by(axis: Variable, field: Field, scope: FileScope) -> dict[str, tup
         place, named = f"{axis.place}, formula_terms", {term.lower(): name for term, name in pairs}
         terms = {term: partial(expressions.number, 0.0) for term in recipe.get("optional", ())}
         terms |= {term: partial(_term, scope, recipe, term, name) for term, name in named.items()}
+        if "formula_terms" not in axis.attributes and named.get("p0") not in scope.variables:
+            terms["p0"] = partial(expressions.number, 1e5)
         own = Terms(scope, terms, {"k": field.vertical.dim})
         return {kind: (place, _evaluated(recipe[kind], place, own)) for kind in LEVEL_UNITS if kind in recipe}
     kind, unit = cf.vertical_kind(axis), cf.text_attribute(axis, "units")

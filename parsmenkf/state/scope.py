@@ -163,6 +163,7 @@ class FileScope:
             self.meets.get(n, n) for n, v in self.variables.items() if n in v.lengths and is_vertical(v)
         ]
         dims = [d for d, n in lengths.items() if n == numbers.size and (is_vertical_name(d) or d in upright)]
+        dims = dims or [d for d, n in lengths.items() if n + 1 == numbers.size and d in upright]  # its edges
         if len(dims) != 1:
             return None
         return expressions.constant(lambda points: numbers[points[dims[0]]], {dims[0]: numbers.size})
@@ -175,7 +176,9 @@ def _overruled(found: Mapping[str, Choice]) -> set[str]:
 
 def first_fault(faults: Sequence[FormulaError]) -> FormulaError:
     """A fault in a formula says more than a variable that another choice lacks."""
-    return min(faults, key=lambda fault: bool(fault.lacking))
+    first = min(faults, key=lambda fault: bool(fault.lacking))
+    names = dict.fromkeys(name for fault in faults for name in (fault.lacking, *fault.others) if name)
+    return FormulaError(first.cause, first.lacking, tuple(names)[1:]) if first.lacking else first
 
 
 def onto(values: Expression, field: Field, vertically: bool) -> Expression:

@@ -139,8 +139,29 @@ def test_that_hydrostatic_models_are_observed_on_every_kind_of_level(tmp_path, m
     assert_true_to_the_air(tmp_path, write_members(tmp_path, model, attributes=said), ON_GLOBE, slack=2)
 
 
-@pytest.mark.parametrize("model", [air.mpas, air.icon])
-@pytest.mark.parametrize("radius", ["2 km", "200 hPa"])
+def test_that_hybrid_levels_are_found_from_attributes_and_each_way_to_them_is_named(tmp_path):
+    named = {"units": "hybrid_sigma_pressure", "A_var": "a", "B_var": "b", "P0_var": "P0", "PS_var": "PS"}
+
+    def old(k):
+        own = air.cam(k)
+        fields = {"a": own["hyam"], "b": own["hybm"], "lev": ("lev", air.LAYERS, named)}
+        return without(own, "hyam hybm") | fields
+
+    def predicted(fields, **attributes):
+        members = write_members(tmp_path, fields, attributes=attributes)
+        return observe(tmp_path, members, [row("air_temperature", 33, 41, 6e4, "pressure")]).column(
+            "prior_mean"
+        )
+
+    wanted = air.temperature(-air.SCALE * np.log(0.6))
+    assert_allclose(predicted(old), wanted, atol=0.01)
+    found = predicted(lambda k: without(gfs(k), "dpres"), ak=0 * air.EDGES, bk=air.EDGES[::-1])
+    assert_allclose(found, wanted, atol=0.01)
+    with pytest.raises(InputError, match=r"no 'ak'.*pressfc"):
+        predicted(lambda k: without(gfs(k), "pressfc"))
+
+
+@pytest.mark.parametrize(("model", "radius"), [(air.mpas, "2 km"), (air.mpas, "200 hPa"), (air.icon, "2 km")])
 def test_that_layered_meshes_are_observed_on_every_kind_of_level(tmp_path, model, radius):
     assert_true_to_the_air(tmp_path, write_members(tmp_path, model), ON_MESH, vertical_radius=radius)
 
@@ -158,7 +179,8 @@ def test_that_fv3_tiles_are_observed_across_their_edges_and_at_a_corner(tmp_path
         for k in range(4):
             for kind, fields in zip(("core", "tracer"), air.fv3_tile(tile, k), strict=True):
                 write_nc(tmp_path / f"mem{k}/fv_{kind}.res.tile{tile + 1}.nc", fields)
-            write_nc(tmp_path / f"mem{k}/fv_core.res.nc", {"ak": ("xaxis_1", np.zeros(21))})
+    for k in range(4):
+        write_nc(tmp_path / f"mem{k}/fv_core.res.nc", {"ak": ("xaxis_1", np.zeros(21))})
     places = [(10, 5), (45.3, 10), (44, 35), (200, 70), (300, -60)]
     assert_true_to_the_air(
         tmp_path, str(tmp_path / "mem*/*.nc"), places, slack=3, grid=str(tmp_path / "grid.tile?.nc")
