@@ -48,7 +48,7 @@ _TIME_PARTS = (
     "minute min mn mm",
     "second sec ss",
 )
-_BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[\uff08\uff3b](.*)[)\]\uff09\uff3d]")  # full-width ones too
 _RARER = r"kpa|db|[cm]m|met(?:er|re)s|ft|feet|percent|rad|radians|west|south|deg(?:rees)?_?[enws][a-z]{0,4}"
 _SUFFIXED = re.compile(rf"(.*?)[\s_]+(h?pa|mbar|mb|dbar|km|m|k|degc|deg|degrees|dd|utc|{_RARER})", re.I)
 _SECOND_CHOICE = re.compile(rf".*[\s_]({_RARER})", re.I)  # as depth_ft is beside depth_m

@@ -217,7 +217,11 @@ def test_that_columns_which_are_not_wanted_take_no_memory(tmp_path):
 
 @pytest.mark.parametrize(
     ("headings", "expected"),
-    [("lon_west,depth_ft,other", (-10, 20, "ft")), ("lon,depth_ft,depth_m", (10, 30, "m"))],
+    [
+        ("lon_west,depth_ft,other", (-10, 20, "ft")),
+        ("lon,depth_ft,depth_m", (10, 30, "m")),
+        ("lon,depth\uff08m\uff09,other", (10, 20, "m")),
+    ],
 )
 def test_that_a_headings_suffix_gives_its_sense_and_its_units(tmp_path, headings, expected):
     table = read(save(tmp_path, f"variable,value,error,lat,{headings}\nt,1,1,0,10,20,30\n"))
