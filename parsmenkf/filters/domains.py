@@ -16,7 +16,9 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import NO_ROWS, SLAB_VALUES, ByMember, DistributedEnsemble
 from parsmenkf.parallel.team import Team
 from parsmenkf.parallel.threads import spread_over_threads, thread_count
+from parsmenkf.state.columns import GridColumns
 from parsmenkf.state.geometry import Geometry, LocatedColumns
+from parsmenkf.state.lattice import farthest_node
 
 # Takes (values, locations, N), the locations' points, and them in clusters of LEAF. Returns the analysis
 # and which locations were reached.
@@ -55,7 +57,7 @@ class LocalDomains:
         # So few columns are not worth the exchanges that would even out their work.
         many = self._holders and sum(located.count for located in self.sets) > _SAMPLES
         regions, costs = self._bisect(own, cost) if many else (None, None)
-        self._shares, boxes = [], [np.zeros((0, 8))]
+        self._shares, boxes, margins = [], [np.zeros((0, 8))], np.zeros(8)
         for located in self.sets:
             columns, table = self._deal(located, regions)
             points = table if table.shape[1] == 4 else _with_level(table[:, :3], np.nan)
@@ -69,17 +71,26 @@ class LocalDomains:
                 order = tree.labels
                 boxes.append(covering_boxes(tree, _BOXES // len(self.sets)))
             self._shares.append(_Share(columns, table, order))
-        self.halo = Halo(self.team, own, np.concatenate(boxes), max(_BOXES, most_sets))
+            if geometry.stride > 1 and isinstance(located, GridColumns) and self.team.size > 1:
+                arguments = (located.grid.grid, located.live.rows(columns), geometry.stride, geometry.taper)
+                margins[4:7] = np.maximum(margins[4:7], farthest_node(*arguments))
+        self.halo = Halo(self.team, own, np.concatenate(boxes) + margins, max(_BOXES, most_sets))
         self._slabs, self._rounds = self._count_slabs(costs)
 
-    def steps(self, analyse: Analyse, unlocated_weights: Array | None) -> Iterator[Step]:
-        """Collective, to its end."""
+    def steps(
+        self,
+        analyse: Analyse,
+        unlocated_weights: Array | None,
+        strided: Callable[[LocatedColumns, Indices], Analyse] | None = None,
+    ) -> Iterator[Step]:
+        """Collective, to its end. `strided` gives the analysis of some columns, in place of `analyse`."""
         slabs = self._own_slabs()
         for _ in range(self._rounds):
             number, chosen = next(slabs, (0, _NO_COLUMNS))
             share = self._shares[number] if len(chosen) else _Share(chosen, np.zeros((0, 4)), chosen)
             round_ = self._round(number, share.columns[chosen])
-            yield Step(round_, partial(self._apply, analyse, share.table[chosen]))
+            own = strided(self.sets[number], share.columns[chosen]) if strided and len(chosen) else analyse
+            yield Step(round_, partial(self._apply, own, share.table[chosen]))
         if unlocated_weights is not None:
             rows, ranks = self.geometry.unlocated, len(self._holders) or 1
             for part in pieces(self.most_unlocated, ranks * self.state.slab_rows(SLAB_VALUES)):
@@ -160,6 +171,7 @@ class LocalDomains:
     def _own_slabs(self) -> Iterator[tuple[int, Indices]]:
         """Yield each slab's set, and its rows of that set's share."""
         strata = _STRATA if self._holders and not self._on_disk else 1
+        strata = strata if self.geometry.stride == 1 else min(strata, 4)  # neighbours share their nodes
         for number, (share, slabs) in enumerate(zip(self._shares, self._slabs, strict=True)):
             held = len(share.order)
             for slab in range(slabs):

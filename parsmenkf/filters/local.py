@@ -7,11 +7,13 @@ import numpy as np
 
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
+from parsmenkf.filters.stride import Strided
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.user import user_increments
 from parsmenkf.filters.weights import Noise, increment_weights, solve_alone
 from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.kernels.blending import apply_blends
 from parsmenkf.kernels.lane_algebra import inverse_root_table
 from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, solve_locations
 from parsmenkf.kernels.neighbours import in_reach
@@ -32,8 +34,8 @@ def prepare(
     team, size, algorithm = state.team, state.n_members, method.algorithm
     perturbed = algorithm.stochastic
     with team.root_first():
-        _compile(lanes=not isinstance(algorithm, LocalFilter))
-    domains = LocalDomains(state, geometry, partial(_cost, size))
+        _compile(not isinstance(algorithm, LocalFilter), geometry.stride > 1)
+    domains = LocalDomains(state, geometry, partial(_cost, size, geometry.stride))
     pieces = (
         (rows, used, [v, d[:, None], v[:, :0] if e is None else e])
         for rows, used, (v, d, e) in observed.pieces(perturbed)
@@ -51,7 +53,10 @@ def prepare(
         small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
         with team.together():
             weights = increments(small.v, small.innovation, small.noise)
-    return Update(domains.steps(analyse, weights), domains.covers_all_rows, failures=failures)
+    strided = (
+        Strided(analyse, geometry.taper, geometry.stride, size, inflation).at if geometry.stride > 1 else None
+    )
+    return Update(domains.steps(analyse, weights, strided), domains.covers_all_rows, failures=failures)
 
 
 def _in_lanes(
@@ -95,17 +100,21 @@ def _by_sweep(form: str, inflation: float, v: Array, d: Array, e: Array) -> Arra
     return increment_weights(solve_alone(v, d, Noise(e.T) if e.shape[1] else None, _SWEEP), form, inflation)
 
 
-def _cost(members: int, nearby: Array, values: int) -> Array:
+def _cost(members: int, stride: int, nearby: Array, values: int) -> Array:
+    if stride > 1:
+        return _cost(members, 1, nearby, members) / stride**2 + (values + 8) * (members**2 + 50 * members)
     size = np.minimum(nearby, members)
     system = np.where(nearby < members, 0.2 * members, nearby) * size**2 / 2 + size**3
     return 200 * nearby + system + values * (100 * members + 5 * size**2 + 100 * size)
 
 
 @cache
-def _compile(lanes: bool) -> None:
+def _compile(lanes: bool, strided: bool) -> None:
     nothing, order, values = np.zeros((0, 2)), np.zeros(0, np.intp), np.zeros((1, 0, 2))
     nearby = Nearby(empty_tree(), nothing, np.zeros(0), nothing)
     in_reach(nearby.tree, np.zeros((1, 4)), 0, order, order, np.zeros(0))
+    if strided:
+        apply_blends(values, order, np.zeros((0, 1, 2, 8)), np.zeros((0, 4), np.intp), nothing)
     if lanes:
         status = np.zeros(0, np.int8)
         solve_locations(values, values, status, nothing, order, nearby, 0, 1.0, *inverse_root_table())

@@ -22,6 +22,7 @@ class Filter:
     correlated: bool = False  # it takes a covariance that is not diagonal
     local_form: str = "letkf"  # what to use instead, for a radius or where it fails
     may_add_spread: bool = False
+    takes_stride: bool = False  # it has weights for each location
     takes_static: bool = False  # it changes each member's anomaly alone, with a gain that no draw affects
     # Its memory, as the rows of N numbers that it keeps for each observation of a rank's own, and of a halo.
     own_rows: int = 0
@@ -54,6 +55,7 @@ class LocalFilter(Filter):
     weights: Callable[..., Any]
     module: str = field(default="local", init=False)
     halo_rows: int = field(default=1, init=False)
+    takes_stride: bool = field(default=True, init=False)
     takes_static: bool = field(default=False, init=False)
 
 
@@ -65,7 +67,7 @@ _GLOBAL = Filter(
     correlated=True,
     takes_static=True,
 )
-_LOCAL = Filter(module="local", halo_rows=1, takes_static=True)
+_LOCAL = Filter(module="local", halo_rows=1, takes_stride=True, takes_static=True)
 _SERIAL = Filter(module="serial", own_rows=3, halo_rows=2)
 FILTERS = {
     "enkf": replace(_GLOBAL, stochastic=True, local_form="lenkf"),

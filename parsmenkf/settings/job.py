@@ -43,6 +43,13 @@ class Settings(Method):
         "Merge the observations of a type that share a grid cell and a layer.",
         _FILES,
     )
+    stride: int = option(
+        1,
+        values.integer(1),
+        "K",
+        "Solve every K-th column of a grid each way, and interpolate the weights.",
+        _FILES,
+    )
     static: tuple[str, ...] = option(
         (),
         values.texts,
@@ -187,6 +194,11 @@ class Settings(Method):
                 if getattr(self, name) != getattr(Settings, name):
                     raise InputError(f"{name} does nothing without a radius. Give one, or leave {name} out.")
         check_taper(self.taper, self.length)
+        if self.stride > 1 and not self.algorithm.takes_stride:
+            raise InputError(
+                f"stride does nothing for the filter {self.filter}, which has no weights for each column. "
+                f"Use the filter {self.algorithm.local_form}, or leave stride out."
+            )
         self.check_static(bool(self.static), self.static_weight)
         if self.static and self.predicted:
             raise InputError(f"predicted {NO_STATIC_PREDICTIONS}")

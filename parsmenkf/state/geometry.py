@@ -74,6 +74,7 @@ class Geometry:
     obs_levels: Array | None = None  # (observations,); NaN is in reach of every level
     unlocated: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # updated without localization
     obs_radii: Array | None = None  # (observations, 2): horizontal and vertical, in place of the taper's
+    stride: int = 1  # of the nodes at which a local filter solves the columns of a grid
 
     def of_observations(self, rows: Rows) -> "Geometry":
         levels, radii = (None if own is None else own[rows] for own in (self.obs_levels, self.obs_radii))

@@ -128,6 +128,7 @@ def analyse_files(
         observations, used = intake.observations(forecasts, settings.outlier, compared), intake.compared
         del forecasts, compared
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
+        geometry = geometry and replace(geometry, stride=settings.stride)
 
         clock.append(time.perf_counter())
         try:

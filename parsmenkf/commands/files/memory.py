@@ -33,6 +33,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import Method
 from parsmenkf.state.geometry import geometry_at
+from parsmenkf.state.lattice import kept_nodes
 from parsmenkf.state.store import Allocate
 
 _MB = 2**20
@@ -76,6 +77,8 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     """It counts on from what this process holds now: its description of the state, and its observations."""
     share = -(-sizes.observations // ranks)
     kept = _resident() + _LIBRARIES + _PER_OBSERVATION * share
+    if settings.stride > 1:  # the nodes' weights, and those that are being solved
+        kept += 8 * (sizes.members + 8) * sizes.members * (kept_nodes(sizes.members) + 64) + 32 * SLAB_VALUES
     if settings.static:  # the predictions are kept as they are, and scaled
         kept += 2 * 8 * share * sizes.members + 3 * 8 * 2 * SLAB_VALUES
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is None:

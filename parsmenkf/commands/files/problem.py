@@ -20,6 +20,7 @@ from parsmenkf.observations.types import ObservationType, locate
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import NO_FILE, Field, StateLayout
+from parsmenkf.state.lattice import check_stride
 from parsmenkf.state.vertical_scale import VerticalScale
 
 
@@ -57,6 +58,8 @@ def locate_problem(
     observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
     radii = source_radii(sources, settings, ensemble.fields, observed)
     taper, scale, levels, needed = None, radii.scale, None, list[str]()
+    if settings.stride > 1:
+        check_stride(ensemble.fields, scale)
     if settings.radius is not None:
         with team.together():
             positions(table, np.flatnonzero(table.used), description)

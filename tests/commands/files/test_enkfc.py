@@ -8,7 +8,7 @@ from parsmenkf.listener import Listener
 from tests.support.files import Result, read_nc
 
 
-@pytest.mark.parametrize("case", ["denkf", "etkf", "radii", "superob", "hybrid", "enoi"])
+@pytest.mark.parametrize("case", ["denkf", "etkf", "radii", "superob", "hybrid", "enoi", "stride"])
 def test_that_the_members_are_those_of_enkf_c(team, shared_data, mpi_tmp_path, case):
     folder = shared_data / "enkfc"
     result = Result(
