@@ -25,6 +25,7 @@ _HISTORY = "history.h5"
 RESULTS = (
     summary.NAME,
     "members",
+    "increments",
     "statistics.nc",
     "observations.csv",
     "checkpoints",

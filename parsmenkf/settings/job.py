@@ -117,6 +117,9 @@ class Settings(Method):
     dry_run: bool = option(
         False, values.switch, "", "Only compare the prior with the observations.", _ANALYZE
     )
+    increments: bool = option(
+        False, values.switch, "", "Also write increments/: each member's analysis minus its prior.", _FILES
+    )
     variables: tuple[str, ...] = option(
         (),
         values.names,
@@ -202,6 +205,8 @@ class Settings(Method):
         self.check_static(bool(self.static), self.static_weight)
         if self.static and self.predicted:
             raise InputError(f"predicted {NO_STATIC_PREDICTIONS}")
+        if self.increments and self.dry_run:
+            raise InputError("increments does nothing in a dry run, which has no analysis. Leave one out.")
         if self.resume and self.overwrite:
             raise InputError("resume keeps the folder's results and overwrite replaces them. Choose one.")
         if self.resume and self.out is None:

@@ -24,6 +24,7 @@ from parsmenkf.commands.files.static import StaticFiles
 from parsmenkf.commands.files.stored import StoredMembers
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble import loading
+from parsmenkf.formats.ensemble.increments import write_increments
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.statistics import write_statistics
 from parsmenkf.formats.observations.predictions import read_predictions
@@ -184,6 +185,8 @@ def analyse_files(
                     warnings = [*warnings, UNCHANGED]
         table.reject(used[~outcome.used], OUTLIER)
         table.reject(~assimilable(table, sources), WITHHELD)
+    if settings.increments:
+        write_increments(team, ensemble.members, fields, folder / MEMBERS, folder)
     clock.append(time.perf_counter())
     seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
     return FileAnalysis(

@@ -75,6 +75,6 @@ def check_observations(team: Team, plan: Plan, cycles: range, listener: Listener
 def rehearse(plan: Plan, table: ObservationSet, folder: Path) -> list[str]:
     """Read the initial members and place observations on them. Return the fields with spread. Collective."""
     # Identical members are a fair start for a model with noise of its own. A dry run adds none.
-    settings = replace(plan.settings, dry_run=True, model_noise=1.0)
+    settings = replace(plan.settings, dry_run=True, increments=False, model_noise=1.0)
     result = analyse_files(plan.ensemble, table, plan.job.sources, settings, Streams(0), folder, Listener())
     return [name for name, facts in result.variables.items() if facts["prior_spread"] > 0]

@@ -23,7 +23,7 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.checkpoint import Checkpoint, Files
 from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble import stacking, statistics
+from parsmenkf.formats.ensemble import increments, stacking, statistics
 from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart, record_at
@@ -116,7 +116,11 @@ class FileMembers(CycledEnsemble[Settings]):
             for file, initial in zip(restart, self._plan.initial(number), strict=True)
         }
         if self.state.cycle:
-            named[statistics.NAME] = self._folders.analysis(self.state.cycle) / statistics.NAME
+            folder, fields = self._folders.analysis(self.state.cycle), self._plan.ensemble.fields
+            files = [file for number in self.state.live for file in self._plan.initial(number)]
+            parts = {part for field in fields for part in field.storage.parts if self.method.increments}
+            names = [Path(increments.NAME, file.relative) for file in files if file.part in parts]
+            named |= {str(name): folder / name for name in (Path(statistics.NAME), *names)}
         return Files(self._team, named)
 
     def cycle(self, cycle: int) -> CycleReport:

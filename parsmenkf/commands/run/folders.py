@@ -15,7 +15,7 @@ from pathlib import Path
 from parsmenkf.commands.files.analysis import MEMBERS
 from parsmenkf.formats.atomic import temporary_name
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble import stacking, statistics
+from parsmenkf.formats.ensemble import increments, stacking, statistics
 from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.formats.swap import swap
@@ -51,18 +51,23 @@ class Folders:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, cycle: int, live: Mapping[int, Restart], initial: MemberFiles) -> None:
-        """Make a cycle's analysis the job's members/ and statistics.nc."""
+        """Make a cycle's analysis the job's members/ and statistics.nc, and its increments/ if it has any."""
         staged = temporary_name(self.out / MEMBERS)
-        new = staged / MEMBERS
         with writing(self.out / MEMBERS, self.out):
             for file in initial.files:
-                paths = [live[k + 1][file.part].path for k in file.members if k + 1 in live]
-                if paths and initial.member_dim:
-                    stacking.join(paths, initial.member_dim, file.path, new / file.relative)
-                elif paths:
-                    _link(paths[0], new / file.relative)
+                own = [live[k + 1][file.part] for k in file.members if k + 1 in live]
+                changes = [self.analysis(cycle) / increments.NAME / one.relative for one in own]
+                kinds = {
+                    MEMBERS: [one.path for one in own],
+                    increments.NAME: list(filter(Path.exists, changes)),
+                }
+                for name, paths in kinds.items():
+                    if paths and initial.member_dim:
+                        stacking.join(paths, initial.member_dim, file.path, staged / name / file.relative)
+                    elif paths:
+                        _link(paths[0], staged / name / file.relative)
             _link(self.analysis(cycle) / statistics.NAME, staged / statistics.NAME)
-            swap(self.out, staged, (statistics.NAME, MEMBERS))
+            swap(self.out, staged, (statistics.NAME, increments.NAME, MEMBERS))
 
 
 def _link(source: Path, target: Path) -> None:

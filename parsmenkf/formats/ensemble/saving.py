@@ -106,7 +106,7 @@ def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path)
                         repacked = _make_room(view, analysis, fetch)
                         if _write_field(view, analysis, fetch) or repacked:
                             changed.add((field.name, repacked))
-                            _drop_checksums(view.variable)
+                            drop_checksums(view.variable)
                             _update_halos(view, analysis)
             analysis.members.require_unchanged(file)
     return changed
@@ -178,7 +178,7 @@ def _including(extent: Limits, values: Array) -> Limits:
     return float(low), float(high)
 
 
-def _drop_checksums(variable: Variable) -> None:
+def drop_checksums(variable: Variable) -> None:
     """A model that checks one would refuse to restart from the analysis."""
     for holder in (variable, *groups.lineage(variable.group())):
         for name in holder.ncattrs():

@@ -19,11 +19,11 @@ def split(source: Path, member_dim: str, member: int, target: Path) -> None:
     """Write one member's file, which lacks the member dimension."""
 
     def copy(group: Dataset, into: Dataset) -> None:
-        _copy_header(group, into, without=member_dim)
+        copy_header(group, into, without=member_dim)
         for variable in group.variables.values():
             index = tuple(member if dim == member_dim else slice(None) for dim in variable.dimensions)
             dims = [dim for dim in variable.dimensions if dim != member_dim]
-            _put(_define(into, variable, dims), [slice(None)] * len(dims), variable[index or ...])
+            put(define(into, variable, dims), [slice(None)] * len(dims), variable[index or ...])
         for name, child in group.groups.items():
             copy(child, into.createGroup(name))
 
@@ -50,24 +50,24 @@ def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path)
                 if name in axes and netcdf.is_numeric(variable):
                     packings[name].add(netcdf.packing_of(variable))
 
-    def define(group: Dataset, into: Dataset) -> None:
-        _copy_header(group, into, without=member_dim)
+    def outline(group: Dataset, into: Dataset) -> None:
+        copy_header(group, into, without=member_dim)
         for variable in group.variables.values():
             name, dims = groups.path_of(variable), list(variable.dimensions)
             if name in axes:
                 dims.insert(axes[name], member_dim)
-                _define(into, variable, dims, unpacked=len(packings[name]) > 1)
+                define(into, variable, dims, ("f8", float("nan")) if len(packings[name]) > 1 else None)
             else:
-                _put(_define(into, variable, dims), [slice(None)] * len(dims), variable[...])
+                put(define(into, variable, dims), [slice(None)] * len(dims), variable[...])
         for name, child in group.groups.items():
-            define(child, into.createGroup(name))
+            outline(child, into.createGroup(name))
 
     with writing(target, target.parent), ExitStack() as stack:
         target.parent.mkdir(parents=True, exist_ok=True)
         with netcdf.open_dataset(sources[0]) as first:
             made = stack.enter_context(netcdf.open_raw(target, "w", format=first.data_model))
             made.createDimension(member_dim, length)
-            define(first, made)
+            outline(first, made)
         stacked = {name: variable for name, variable in _walk(made) if name in axes}
         for member, source in enumerate(sources):
             with netcdf.open_dataset(source) as dataset:
@@ -76,7 +76,7 @@ def join(sources: Sequence[Path], member_dim: str, original: Path, target: Path)
                         index = [
                             member if dim == member_dim else slice(None) for dim in stacked[name].dimensions
                         ]
-                        _put(
+                        put(
                             stacked[name],
                             index,
                             netcdf.read_values(own) if len(packings[name]) > 1 else own[...],
@@ -87,22 +87,25 @@ def _walk(dataset: Dataset) -> Iterator[tuple[str, Variable]]:
     return ((groups.path_of(v), v) for group in groups.walk(dataset) for v in group.variables.values())
 
 
-def _copy_header(group: Dataset, into: Dataset, without: str) -> None:
+def copy_header(group: Dataset, into: Dataset, without: str = "") -> None:
     into.setncatts(netcdf.attributes(group))
     for name, dimension in group.dimensions.items():
         if name != without:
             into.createDimension(name, None if dimension.isunlimited() else len(dimension))
 
 
-def _define(into: Dataset, like: Variable, dims: Sequence[str], unpacked: bool = False) -> Variable:
+def define(
+    into: Dataset, like: Variable, dims: Sequence[str], unpacked: tuple[Any, Any] | None = None
+) -> Variable:
+    """`unpacked` is a type and a fill value, which replace all that is said of the stored numbers."""
     described, filters = netcdf.attributes(like), like.filters() or {}
     if unpacked:
         described = {name: value for name, value in described.items() if name not in _OF_CODES}
-        described["_FillValue"] = float("nan")
+        described["_FillValue"] = unpacked[1]
     options = {
         name: filters[name] for name in ("zlib", "complevel", "shuffle") if filters.get("zlib") and dims
     }
-    kind = "f8" if unpacked else like.dtype if like.dtype is str else like.dtype.newbyteorder("=")
+    kind = unpacked[0] if unpacked else like.dtype if like.dtype is str else like.dtype.newbyteorder("=")
     variable = into.createVariable(
         like.name, kind, dims, fill_value=described.pop("_FillValue", None), **options
     )
@@ -112,6 +115,6 @@ def _define(into: Dataset, like: Variable, dims: Sequence[str], unpacked: bool =
     return variable
 
 
-def _put(variable: Variable, index: Sequence[Any], values: Any) -> None:
+def put(variable: Variable, index: Sequence[Any], values: Any) -> None:
     if getattr(values, "size", 1):
         variable[tuple(index) or ...] = values
