@@ -161,6 +161,8 @@ def positions(table: ObservationSet, rows: Indices, description: StateDescriptio
     for column, axis in enumerate(axes):
         if axis in table.position or upright:
             points[:, column] = table.position.get(axis, table.level)[rows]
+        elif len(sites := {own.site[axis] for own in description.fields.values() if axis in own.site}) == 1:
+            points[:, column] = sites.pop()
     if (unknown := np.isnan(points).any(axis=1)).any():
         remedy = (
             "Add those columns, or map or set them under [[observations]] in a job file. There, "

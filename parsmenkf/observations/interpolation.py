@@ -15,8 +15,10 @@ from parsmenkf.observations.set import OUTSIDE_GRID, ObservationSet
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.expressions import Expression, Values
 from parsmenkf.state.fields import Field
+from parsmenkf.state.grids.choice import LONE_DEGREES
 from parsmenkf.state.grids.curvilinear import Curvilinear
 from parsmenkf.state.grids.rectilinear import Rectilinear
+from parsmenkf.state.grids.scattered import Scattered
 from parsmenkf.state.grids.stencils import Stencil
 
 PIECE_VALUES = 2**18  # of one operand at a time
@@ -47,7 +49,11 @@ class Interpolation:
             across = self._across(points[piece])
             _refuse_turned(table, rows[piece], field, across)
             sites["nodes"][piece], sites["weights"][piece] = across.nodes, across.weights
+            _refuse_shared_positions(table, rows[piece], self, across)
         table.reject(rows[~sites["weights"].any(axis=1)], OUTSIDE_GRID)
+        for axis in field.site.keys() & table.position.keys():
+            apart = np.abs((table.position[axis][rows] - field.site[axis] + 180) % 360 - 180)
+            table.reject(rows[apart > LONE_DEGREES], OUTSIDE_GRID)
         return sites
 
     def fields(self, sites: Sites) -> tuple[str, ...]:
@@ -174,6 +180,26 @@ def _failed(values: Array) -> NDArray[np.bool_]:
 def _verdicts(*cases: tuple[NDArray[np.bool_], int]) -> NDArray[np.uint8]:
     """The first that applies counts."""
     return np.select(*zip(*cases, strict=True)).astype(np.uint8)
+
+
+def _refuse_shared_positions(
+    table: ObservationSet, rows: Indices, operator: Interpolation, stencil: Stencil
+) -> None:
+    """Points that repeat one another, as at the edges of elements, are sound. A land model's patches differ."""
+    field = operator.field
+    if not (field.horizontal and isinstance(grid := field.horizontal.grid, Scattered)):
+        return
+    pairs = grid.repeats[:, np.isin(grid.repeats[0], stencil.nodes[stencil.weights != 0])]
+    for name in operator.values.fields if pairs.size else ():
+        if (own := operator.description.fields[name]).horizontal is field.horizontal:
+            stored = operator.description.variables[name].viewed(own.meets).expression
+            first, other = stored.shared(own.points(np.zeros(1, np.intp), pairs))[0][..., 0]
+            if (unlike := np.abs(first - other) > 1e-4 * np.abs(first)).any():
+                row = rows[np.isin(stencil.nodes, pairs[0, unlike]).any(axis=1).argmax()]
+                raise InputError(
+                    f"{table.place(row)} observes {field.name} where several of its points share one "
+                    f"position and differ in value, as a land model's patches do. {USE_PREDICTED}"
+                )
 
 
 def _refuse_turned(table: ObservationSet, rows: Indices, field: Field, stencil: Stencil) -> None:

@@ -201,6 +201,7 @@ def _quantity(name: str, place: str, description: StateDescription) -> Field:
             "and [ensemble.derived] defines a quantity by a formula."
         )
     field = description.quantity(name)
+    description.require_linear([name])
     if field.unplaced_dims:
         raise InputError(
             f"{place} observes {name}, which has no coordinate along {' and '.join(field.unplaced_dims)} "

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from parsmenkf.state import units
 
 _DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
+_BACKWARDS = r"degrees?[_ ]?(w(est)?|s(outh)?)"
 _STANDARD = {"lon": "longitude", "lat": "latitude"}
 _WHERE = r"(_[a-z]|_?(rho|psi|2d|cent(er|re)|cell|edge|vertex|[hqtuvc]))?"  # in a staggered cell
 _NAMES = {
@@ -74,6 +75,20 @@ def in_radians(variable: Variable) -> bool:
     return says(r"rad(ians?)?", text_attribute(variable, "units"))
 
 
+def to_degrees(variable: Variable) -> float | None:
+    """Return what turns a longitude or a latitude into degrees east or north, if its units allow."""
+    unit, words = text_attribute(variable, "units"), text_attribute(variable, "long_name")
+    if any(says(pattern, unit) for pattern in _DEGREES.values()):
+        return 1.0
+    reversed_ = (
+        says(_BACKWARDS, unit)
+        or positive(variable) in ("west", "south")
+        or says(r"west(ward)? longitude|longitude\W+(deg\w* )?w(est)?\W*|.*positive west.*", words)
+    )
+    size = 1.0 if says(r"(deg|decimal.deg|\u00b0).*", unit) else units.factor(unit, "degree")
+    return size and size * (-1 if reversed_ else 1)
+
+
 def is_position_name(name: str) -> bool:
     return any(says(pattern, name) for pattern in _NAMES.values())
 
@@ -85,8 +100,12 @@ def horizontal_role(variable: Variable) -> str:
         for role in ("lon", "lat"):
             if standard == _STANDARD[role] or says(_DEGREES[role], unit):
                 return role
+        if says(_BACKWARDS, unit):
+            return "lon" if "w" in unit.lower() else "lat"
         for role in ("lon", "lat"):
-            if says(_NAMES[role], variable.name) and (says(r"(deg\w*)?", unit) or in_radians(variable)):
+            if says(_NAMES[role], variable.name) and (
+                says(r"(deg\w*([ _][ew]\w*|[ _][ns]\w*)?)?", unit) or in_radians(variable)
+            ):
                 return role
     for role, rotated in (("x", "grid_longitude"), ("y", "grid_latitude")):
         if text_attribute(variable, "axis").lower() == role:
@@ -165,18 +184,6 @@ def height_datum(variable: Variable) -> str:
     if standard == "height" or says(".*above.?(the )?ground.*", described):
         return "ground"
     return "sea level" if vertical_kind(variable) == "altitude" else ""
-
-
-def mask_meaning(variable: Variable) -> str:
-    """Return what a mask's attributes say that its zeros are: land, sea or nothing."""
-    standard = text_attribute(variable, "standard_name")
-    if standard in ("sea_binary_mask", "land_binary_mask"):
-        return "land" if standard == "sea_binary_mask" else "sea"
-    meanings = text_attribute(variable, "flag_meanings").split()
-    flags = re.findall(r"-?\d+(?:\.\d*)?", text_attribute(variable, "flag_values"))
-    zero = next((word for flag, word in zip(flags, meanings, strict=False) if float(flag) == 0), "")
-    zero = zero or text_attribute(variable, "option_0")
-    return "land" if says("land|dry", zero) else "sea" if says("sea|water|ocean|wet", zero) else ""
 
 
 def is_mask(variable: Variable) -> bool:

@@ -1,6 +1,6 @@
 """The state's description: what the members hold and where it lies. It has no member's values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from parsmenkf.state.formulas import words
 from parsmenkf.state.header import Header, Variable, short_name
 from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
+from parsmenkf.state.roles import DIRECTION, special_role, wraps_message
 from parsmenkf.state.scope import FileScope
 from parsmenkf.state.staggering import placed
 from parsmenkf.state.stored import Roles, integer_field, stored_fields
@@ -71,6 +72,11 @@ class StateDescription:
         same = units.same_units(self.derived[name].units, stored.units)
         return not (same and stored.name in read and len(read) > 1)
 
+    def require_linear(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name in self.fields and self.fields[name].role == DIRECTION:
+                raise InputError(wraps_message(self.variables[name]))
+
     @property
     def scalars(self) -> list[str]:
         """The single numbers that may be part of a model's state: all but its clock and coordinates."""
@@ -102,8 +108,10 @@ class StateDescription:
             )
         if variables:
             named = [self.field(name) for name in variables]
+            self.require_linear(field.name for field in named)
             return [field for field in self.fields.values() if field in named]
-        if not (fields := [field for field in self.gridded if field.role != "fixed"]):
+        if not (fields := [field for field in self.gridded if field.role == "analysed"]):
+            self.require_linear(field.name for field in self.gridded)
             raise InputError(
                 f"{self.path} has no gridded floating-point or packed field. Name what to analyse with "
                 "--variables, and check --member-dim."
@@ -121,6 +129,7 @@ def describe(
     """`members` are the first member's files. The job's word comes before that of the model's conventions."""
     stated = [job, *([model, *model.included] if model else [])]
     members, grid = [_amended(header, stated) for header in members], grid and _amended(grid, stated)
+    grid = grid and grid_file.with_attributes_of(members, grid)
     scope = FileScope(members, [grid] if grid else [], stated)
     periods = {
         axis: period for conventions in reversed(stated) for axis, period in conventions.period.items()
@@ -142,9 +151,7 @@ def describe(
         scope.read_from_members(fields)
     fields = {name: with_levels(field, scope) if name in usual else field for name, field in fields.items()}
     fields |= {name: inherit_levels(fields[name], fields) for name in usual if name in fields}
-    fields = {
-        name: replace(field, role=_role(field, name in usual, stated)) for name, field in fields.items()
-    }
+    fields = {name: _with_role(field, name in usual, scope) for name, field in fields.items()}
     derived, undefined = {}, {}
     for name, conventions in scope.derived.items():
         try:
@@ -218,12 +225,13 @@ def _check_job(
             )
 
 
-def _role(field: Field, usual: bool, stated: Sequence[Conventions]) -> str:
-    if any(matches(pattern, field.name) for conventions in stated for pattern in conventions.fixed):
-        return "fixed"
-    if usual and _is_gridded(field):
-        return "analysed"
-    return "parameter" if usual or not field.lengths else "coordinate"
+def _with_role(field: Field, usual: bool, scope: FileScope) -> Field:
+    role, evidence = "parameter" if usual or not field.lengths else "coordinate", ""
+    if stated := [c for c in scope.stated if any(matches(pattern, field.name) for pattern in c.fixed)]:
+        role, evidence = "fixed", f"{stated[0].place} fixed"
+    elif usual and _is_gridded(field):
+        role, evidence = special_role(scope.variables[field.name]) or ("analysed", "")
+    return replace(field, role=role, evidence={**field.evidence, "role": evidence})
 
 
 def _is_gridded(field: Field) -> bool:
@@ -239,4 +247,7 @@ def _main_grid(fields: Sequence[Field]) -> Horizontal | None:
 
 
 def _comparable(grid: Horizontal, main: Horizontal) -> bool:
-    return grid.axes == main.axes and bool(grid.coordinates) == bool(main.coordinates)
+    if grid.axes != main.axes or len(grid.coordinates) != len(main.coordinates):
+        return False
+    pairs = zip(grid.axis_units, main.axis_units, strict=True)
+    return grid.sphere or all(units.same_units(*pair) or not units.factor(*pair) for pair in pairs)

@@ -51,6 +51,10 @@ class Horizontal:
     def sphere(self) -> bool:
         return self.axes == ("lon", "lat")
 
+    @property
+    def axis_units(self) -> list[str]:
+        return [coordinate.attributes.get("units", "") for coordinate in self.coordinates]
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -84,6 +88,7 @@ class LandMask:
     values: Expression  # the same for all members
     zero_is_land: bool
     in_grid_file: bool
+    sense: str = ""  # what tells land from sea in a mask that nobody named
 
     def covers(self, points: Points) -> Mask:
         flags, missing = self.values.shared(points)
@@ -99,10 +104,11 @@ class Field:
     horizontal: Horizontal | None = None
     vertical: Vertical | None = None
     mask: LandMask | None = None
+    site: Mapping[str, float] = field(default_factory=dict)  # its lon and lat, where they are scalars
     along_grid: bool = False  # a vector's component along an axis of the grid
     valid_range: Limits = OPEN
     chunk_bytes: int = 0
-    role: str = "analysed"  # by default. Or: fixed, parameter, coordinate or derived
+    role: str = "analysed"  # by default. Or: fixed, category, direction, parameter, coordinate or derived
     evidence: Mapping[str, str] = field(default_factory=dict)  # by fact, what it rests on
     meets: Mapping[str, str] = field(default_factory=dict)  # the names of dimensions in formulas
     formula: Expression | None = None  # of a derived quantity

@@ -1,6 +1,7 @@
 """Checks that a grid file is that of the members."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,28 @@ from parsmenkf.state import cf
 from parsmenkf.state.fields import Field
 from parsmenkf.state.header import Header
 
+_MEANING = ("units", "standard_name", "long_name", "axis", "positive", "formula_terms")
 _SAME_DEGREES = 1e-4  # above the rounding of a float32 longitude
+
+
+def with_attributes_of(members: Sequence[Header], grid: Header) -> Header:
+    """A coordinate that the grid file only repeats keeps what the members say of it."""
+    variables = dict(grid.variables)
+    for name, own in (pair for member in members for pair in member.variables.items()):
+        theirs = variables.get(name)
+        if theirs and own.numeric and theirs.numeric and own.lengths == theirs.lengths:
+            lacking = {
+                key: own.attributes[key]
+                for key in _MEANING
+                if key in own.attributes.keys() - theirs.attributes
+            }
+            if (
+                lacking
+                and len(own.lengths) <= 2
+                and np.allclose(own.read({}).ravel(), theirs.read({}).ravel(), 1e-6, 0, True)
+            ):
+                variables[name] = replace(theirs, attributes={**theirs.attributes, **lacking})
+    return replace(grid, variables=variables)
 
 
 def compare_directions(member: Header, grid: Header) -> None:

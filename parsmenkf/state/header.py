@@ -70,6 +70,16 @@ class Variable(_Attributed):
         """The variable as one that all members share."""
         return constant(self._at, self.lengths)
 
+    @property
+    def sample(self) -> Array:
+        """The finite values of the first layers, and of all of a variable that is small."""
+        box, size = {}, self.size
+        for dim, length in list(self.lengths.items())[:-2]:
+            if size > _MOST_HELD:
+                box[dim], size = 0, size // length
+        values = self.read(box)
+        return values[np.isfinite(values)]
+
     @cached_property
     def _whole(self) -> Array:
         return self.read({})

@@ -138,7 +138,8 @@ def _pair(coordinates: Sequence[Variable]) -> dict[str, str]:
 
 def _positions(pair: Sequence[Variable], sphere: bool, radians: bool = False) -> list[Array]:
     """Return two coordinates' values, on the sphere in degrees."""
-    return [np.degrees(v.read({})) if sphere and (radians or cf.in_radians(v)) else v.read({}) for v in pair]
+    factors = [180 / np.pi if radians else cf.to_degrees(variable) for variable in pair]
+    return [v.read({}) * ((factor or 1) if sphere else 1) for v, factor in zip(pair, factors, strict=True)]
 
 
 def _from_table(table: Variable, cell_dim: str | None, nodes: Array, sphere: bool, precision: float) -> Mesh:

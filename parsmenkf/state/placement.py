@@ -1,15 +1,16 @@
 """Where a field's values lie: its coordinates, from the member's file, the grid file or the job file."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state import cf
+from parsmenkf.kernels.arrays import Array
+from parsmenkf.state import cf, masks, units
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.conventions import CELLS
 from parsmenkf.state.fields import Coordinate, Horizontal, LandMask, Vertical
@@ -41,6 +42,10 @@ class _Candidate:
     @cached_property
     def is_mask(self) -> bool:
         return cf.is_mask(self.variable)
+
+    @cached_property
+    def sea(self) -> tuple[Variable, str] | None:
+        return (self.variable, "") if self.variable.fault else masks.sea_of(self.variable)
 
     @cached_property
     def own_dims(self) -> tuple[str, ...]:
@@ -100,33 +105,44 @@ class Placer:
             horizontal = self._plane(across, lengths, candidates | along, dict.fromkeys(along, "x"))
         return horizontal, vertical
 
+    def site(self, variable: Variable, lengths: Mapping[str, int]) -> dict[str, float]:
+        """Return the longitude and the latitude that are scalars, as those of a column or a section are."""
+        listed, candidates = text_attribute(variable, "coordinates").split(), self._candidates(lengths)
+        found = {role: _scalars(candidates, role, listed) for role in ("lon", "lat")}
+        return {
+            role: self._read(own[-1]).values.item() * (cf.to_degrees(own[-1].variable) or np.nan)
+            for role, own in found.items()
+            if len({c.name for c in own}) == 1
+        }
+
     def mask(
         self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str], on: Horizontal | None
     ) -> LandMask | None:
         for role in named.keys() & {"mask", "land"}:
             found = self._named(variable, lengths, role, named[role])
-            return self._as_mask(found, role == "mask" and cf.mask_meaning(found.variable) != "sea")
-        masks = [
+            return self._as_mask(found, found.variable, role == "mask")
+        fitting = [
             c
             for c in self._candidates(lengths)
             if on and c.is_mask and set(c.own_dims) >= set(on.dims)
             # Atmosphere and land models keep a mask beside their fields too, and need the values under it.
             if not c.in_members or cf.says("mask_(rho|u|v|psi)", c.name)
         ]
-        best = max(((not c.in_members, len(c.own_dims)) for c in masks), default=None)
-        masks = [c for c in masks if (not c.in_members, len(c.own_dims)) == best]
-        if not masks or cf.is_mask(variable):
+        best = max(((not c.in_members, len(c.own_dims)) for c in fitting), default=None)
+        fitting = [c for c in fitting if (not c.in_members, len(c.own_dims)) == best]
+        if not fitting or cf.is_mask(variable):
             return None
-        meaning = cf.mask_meaning(masks[0].variable)
-        if len(masks) > 1 or (not meaning and cf.says("land.*|ls.*", masks[0].name)):
-            doubt = "which applies" if len(masks) > 1 else "whether its zeros are land or sea"
+        first = fitting[0]
+        if len(fitting) > 1 or first.sea is None:
+            doubt = "which applies" if len(fitting) > 1 else "whether its zeros are land or sea"
             raise InputError(
-                f"{masks[0].variable.place}: {' or '.join(c.name for c in masks)} could mask "
+                f"{first.variable.place}: {' or '.join(c.name for c in fitting)} could mask "
                 f"{variable.name}, but the file does not say {doubt}. Under [ensemble] in a job file, write "
-                f'coordinates.{variable.name} = {{ mask = "{masks[0].name}" }} to analyse where it is not 0, '
-                f'or {{ land = "{masks[0].name}" }} to analyse where it is 0.'
+                f'coordinates.{variable.name} = {{ mask = "{first.name}" }} to analyse where it is not 0, '
+                f'{{ land = "{first.name}" }} to analyse where it is 0, or {{ mask = "{first.name} == 2" }} '
+                "to analyse where it is 2."
             )
-        return self._as_mask(masks[0], meaning != "sea")
+        return self._as_mask(first, first.sea[0], True, first.sea[1])
 
     def holds(self, name: str) -> bool:
         return self._find(name) is not None
@@ -147,12 +163,11 @@ class Placer:
             found and found.numeric and any(self._fit(found, lengths, _spare(found, lengths, role)) or ())
         )
 
-    def _as_mask(self, found: _Candidate, zero_is_land: bool) -> LandMask:
+    def _as_mask(self, found: _Candidate, values: Variable, zero_is_land: bool, sense: str = "") -> LandMask:
         if found.variable.fault:
             raise InputError(found.variable.fault)
-        return LandMask(
-            found.name, found.viewed.viewed(self._meets).expression, zero_is_land, not found.in_members
-        )
+        viewed = replace(found, variable=values).viewed.viewed(self._meets)
+        return LandMask(found.name, viewed.expression, zero_is_land, not found.in_members, sense)
 
     def _candidates(self, lengths: Mapping[str, int]) -> list[_Candidate]:
         """Those of the grid file come last, and replace any of the same name."""
@@ -225,6 +240,9 @@ class Placer:
             # A short name alone does not make a field a coordinate.
             if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
         ]
+        if not found and role in ("lon", "lat"):  # a section keeps the one that it has left as a scalar
+            other = [c for c in candidates.values() if c.role in {"lon", "lat"} - {role} and c.own_dims]
+            found = [c for c in _scalars(candidates.values(), role, listed) if other]
         found = [c for c in found if merit(c) == max(map(merit, found))]
         if not all(self._read(found[0]).agrees(self._read(other).values) for other in found[1:]):
             raise InputError(
@@ -277,9 +295,7 @@ class Placer:
         shape = [lengths[dim] for dim in dims]
         x, y = (np.broadcast_to(_on(c, dims), shape) for c in coordinates)
         if sphere:
-            x, y = (
-                np.degrees(v) if cf.in_radians(c.variable) else v for v, c in zip((x, y), pair, strict=True)
-            )
+            x, y = _in_degrees(x, y, [found.variable for found in pair], separate)
             if np.nanmax(np.abs(y), initial=0) > 90.001:
                 raise InputError(
                     f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it."
@@ -367,8 +383,49 @@ class Placer:
             kind = "height"
         varying = best.name if cf.follows_terrain(best.variable) and not named else ""
         dim = best.own_dims[0] if best.own_dims else None
-        units, datum = text_attribute(best.variable, "units"), cf.height_datum(best.variable)
-        return Vertical(dim, coordinate.values.size, coordinate, units, kind, varying, datum)
+        unit, datum = text_attribute(best.variable, "units"), cf.height_datum(best.variable)
+        if cf.follows_terrain(best.variable) and not (kind or units.is_declared(unit)):
+            unit = "1"  # so that no depth or pressure is taken for a number on it
+        return Vertical(dim, coordinate.values.size, coordinate, unit, kind, varying, datum)
+
+
+def _scalars(candidates: Iterable[_Candidate], role: str, listed: Sequence[str]) -> list[_Candidate]:
+    return [
+        c
+        for c in candidates
+        if c.role == role and not c.own_dims and (c.name in listed or cf.is_position_name(c.name))
+    ]
+
+
+def _in_degrees(lon: Array, lat: Array, pair: Sequence[Variable], separate: bool) -> tuple[Array, Array]:
+    factors = [cf.to_degrees(variable) for variable in pair]
+    remedy = (
+        f'Say which under [ensemble] in a job file, as attributes."{pair[0].name}|{pair[1].name}" = '
+        '{ units = "radians" } or { units = "degrees" }.'
+    )
+    if not (factors[0] and factors[1]):
+        unit = text_attribute(wrong := pair[bool(factors[0])], "units")
+        raise InputError(f"{wrong.place} is in {unit!r}, which is neither degrees nor radians. {remedy}")
+    if not any(units.is_declared(text_attribute(v, "units")) for v in pair) and _like_radians(
+        lon, lat, separate
+    ):
+        raise InputError(
+            f"{pair[0].place} has no units, and its values suit radians as well as degrees. {remedy}"
+        )
+    return (lon, lat) if factors == [1, 1] else (lon * factors[0], lat * factors[1])
+
+
+def _like_radians(lon: Array, lat: Array, separate: bool) -> bool:
+    """Round numbers are degrees. Axes are in doubt only if they would be round, or global, as radians."""
+    if np.nanmax(np.abs(lon), initial=0) > 2 * np.pi + 1e-5 or np.nanmax(np.abs(lat), initial=0) > 1.571:
+        return False
+
+    def is_round(values: Array) -> bool:
+        return bool(np.nanmax(np.abs(values * 200 - np.round(values * 200)), initial=0) < 0.02)
+
+    if is_round(lon) and is_round(lat):
+        return False
+    return not separate or is_round(np.degrees(lon)) or (np.ptp(lon) > 5.5 and np.ptp(lat) > 2.5)
 
 
 def _on_tiles(c: _Candidate) -> bool:

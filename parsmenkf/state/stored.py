@@ -185,6 +185,10 @@ def _stored_field(variable: Variable, part: int, roles: Roles, helper: bool) -> 
         (None, None) if helper and not named else placer.place(variable, field.lengths, named, insisted)
     )
     field = replace(field, horizontal=horizontal, vertical=vertical)
+    if not helper and (
+        horizontal is None or horizontal.upright or (horizontal.sphere and len(horizontal.dims) == 1)
+    ):
+        field = replace(field, site=placer.site(variable, field.lengths))
     mask = None if named.keys() & set(MASKS) else roles.mask_formula(field, choices)
     stated = [*named, *(role for role in MASKS if mask and role in choices)]
     field = replace(field, mask=mask or placer.mask(variable, field.lengths, named, horizontal))
@@ -218,5 +222,5 @@ def _evidence(field: Field, places: Mapping[str, str]) -> dict[str, str]:
         attributes = vertical.coordinate.attributes if vertical.coordinate else {}
         found["level"] = places.get("level") or cf.evidence("level", attributes)
     if field.mask:
-        found["mask"] = places.get("mask") or places.get("land") or "its name"
+        found["mask"] = places.get("mask") or places.get("land") or field.mask.sense
     return found

@@ -16,12 +16,15 @@ from parsmenkf.listener import Listener
 from parsmenkf.observations import stations
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
-from parsmenkf.state import conventions
+from parsmenkf.state import conventions, units
 from parsmenkf.state.conventions import Conventions, matches
 from parsmenkf.state.description import StateDescription, describe
 from parsmenkf.state.fields import Field
 from parsmenkf.state.header import Header, short_name
+from parsmenkf.state.roles import DIRECTION, wraps_message
 from parsmenkf.state.storage import TILE, Storage
+
+_MOST_PARAMETERS = 100  # a longer list with no position is more likely a field on a mesh
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,12 @@ def open_ensemble(
         bounds = {
             short_name(name, description.variables): own for name, own in (settings.bounds or {}).items()
         }
+        unnamed = [] if settings.variables else description.gridded
+        for field in (field for field in unnamed if field.role == DIRECTION):
+            listener.warn(f"{wraps_message(description.variables[field.name])} It is left alone.")
         if settings.radius is not None:
             fields = _localizable(fields, description, settings, listener.warn)
-        fixed = [] if settings.variables else [f for f in description.gridded if f.role == "fixed"]
+        fixed = [field for field in unnamed if field.role != "analysed"]
         fixed = [field for field in fixed if field.horizontal or settings.radius is None]
         limits = field_limits(fields, replace(settings, bounds=bounds))
         if team.is_root and others:
@@ -166,4 +172,19 @@ def _localizable(
             "Give coordinates with --grid or a job file, or name it in --variables to update it without "
             "localization."
         )
+    placed = {dim for own in description.fields.values() if own.horizontal for dim in own.horizontal.dims}
+    for field in (field for field in fields if not field.horizontal and field.name not in lost):
+        if field.role != "parameter" or placed & field.row_lengths.keys() or field.size > _MOST_PARAMETERS:
+            warn(
+                f"{field.name} has no position in {' and '.join(description.axes)}, so observations at any "
+                f"distance change it. Give its coordinates with --grid, or as coordinates.{field.name} = "
+                f'{{ {description.axes[0]} = "NAME", ... }} under [ensemble] in a job file.'
+            )
+    for grid in (field.horizontal for field in fields if field.horizontal and not field.horizontal.sphere):
+        lengths = [unit for unit in grid.axis_units if units.measures(unit, "m")]
+        if not all(units.same_units(unit, lengths[0]) for unit in lengths):
+            raise InputError(
+                f"{description.path} has its axes in {' and '.join(lengths)}, and a radius needs one unit. "
+                "Convert one of them in a --grid file, or use a global filter."
+            )
     return [field for field in fields if field.name not in lost]

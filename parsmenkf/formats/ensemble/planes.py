@@ -132,7 +132,7 @@ def _direction(variable: Variable) -> Direction:
     role = cf.horizontal_role(variable) or ("level" if cf.is_vertical(variable) else "")
     values, units = netcdf.read_values(variable), netcdf.text_attribute(variable, "units")
     if role in ("lon", "lat"):
-        values = np.degrees(values) if cf.in_radians(variable) else values
+        values = values * (cf.to_degrees(variable) or 1)
         units = "degrees east" if role == "lon" else "degrees north"
     dims = tuple(dim for dim, length in netcdf.lengths_of(variable).items() if length > 1)
     downward = role == "level" and cf.vertical_kind(variable) in ("depth", "pressure")

@@ -10,7 +10,7 @@ from parsmenkf.state.grids.scattered import Scattered
 from parsmenkf.state.grids.stencils import Axis, Grid
 from parsmenkf.state.grids.tiles import Tiles
 
-_LONE_DEGREES = 0.5  # how far an observation may lie from a grid's only longitude or latitude
+LONE_DEGREES = 0.5  # how far an observation may lie from a grid's only longitude or latitude
 
 
 def grid_through(x: Array, y: Array, sphere: bool, precision: float, period: float = 0.0) -> Grid:
@@ -27,7 +27,7 @@ def grid_through(x: Array, y: Array, sphere: bool, precision: float, period: flo
         x, y = (x, y) if (y == y[:, :1]).all() else (x.T, y.T)
     for order, (xs, ys) in (((1, 0), (x, y)), ((0, 1), (x.T, y.T))) if x.ndim == 2 else ():
         if (xs == xs[:1]).all() and (ys == ys[:, :1]).all() and len(np.unique(ys[:, 0])) == len(ys):
-            row, margin = xs[0].copy(), _LONE_DEGREES * sphere
+            row, margin = xs[0].copy(), LONE_DEGREES * sphere
             column = Axis(ys[:, 0].copy(), precision, margin=margin)
             if period:
                 return Rectilinear((_periodic(row, sphere, precision, period), column), order, sphere)

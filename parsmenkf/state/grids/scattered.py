@@ -84,6 +84,14 @@ class Scattered:
         return float(np.interp(np.median(first / np.maximum(second, 1e-300)), _EVENNESS, _WIDEST))
 
     @cached_property
+    def repeats(self) -> Indices:
+        """Return (2, pairs): the node that stands for a position, and another node at that position."""
+        known, tree = self._index
+        others = np.setdiff1d(np.flatnonzero(np.isfinite(self.nodes).all(axis=1)), known, assume_unique=True)
+        firsts = known[tree.query(in_space(self.nodes[others], self.sphere))[1]] if len(others) else others
+        return np.stack([firsts, others])
+
+    @cached_property
     def _tolerance(self) -> float:
         return rounding(self.nodes, self.precision, self.sphere)
 
