@@ -185,7 +185,7 @@ def _verdicts(*cases: tuple[NDArray[np.bool_], int]) -> NDArray[np.uint8]:
 def _refuse_shared_positions(
     table: ObservationSet, rows: Indices, operator: Interpolation, stencil: Stencil
 ) -> None:
-    """Points that repeat one another, as at the edges of elements, are sound. A land model's patches differ."""
+    """Points may repeat one another, as at the edges of elements. A land model's patches differ."""
     field = operator.field
     if not (field.horizontal and isinstance(grid := field.horizontal.grid, Scattered)):
         return

@@ -1,6 +1,6 @@
 """Observations' levels in terms of a field's own vertical coordinate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices, Mask
 from parsmenkf.observations.exchange import find_repeats
-from parsmenkf.observations.set import MISSING_POSITION, ObservationSet
-from parsmenkf.state import units
+from parsmenkf.observations.set import MISSING_POSITION, OUTSIDE_GRID, ObservationSet
+from parsmenkf.observations.surface import is_off_surface, surface_of
+from parsmenkf.state import cf, units
 from parsmenkf.state.conventions import LEVEL_UNITS
 from parsmenkf.state.fields import Field, Vertical
 from parsmenkf.state.formulas import sea_water
@@ -37,16 +38,14 @@ def own_levels(
     `with_levels` names the files that give a level for any row of the type, on whatever rank.
     """
     vertical, kinds = field.vertical, np.full(len(rows), ON_AXIS, np.int8)
-    if vertical is None:
-        return np.full(len(rows), np.nan), kinds
     levels, given = table.level[rows], _has_level(table, rows)
+    if vertical is None:
+        for own, kind, unit in _alike(table, rows, given) if (surface := surface_of(field)) else ():
+            table.reject(rows[own][is_off_surface(levels[own], kind, unit, surface)], OUTSIDE_GRID)
+        return np.full(len(rows), np.nan), kinds
     _warn_of_assumed_units(table, rows, field, vertical, warn)
-    groups = np.zeros(len(rows), np.int64)
-    for labels in (table.level_kind, table.level_units, table.datum):
-        groups = groups * len(labels.names) + labels.codes[rows]
-    for first in np.sort(np.flatnonzero(given)[np.unique(groups[given], return_index=True)[1]]):
-        own = given & (groups == groups[first])
-        kind, unit = _kind(table, rows[first]), table.level_units[rows[first]]
+    for own, kind, unit in _alike(table, rows, given):
+        first = own.argmax()
         if kind == "pressure" and _under_water(unit, field, vertical):
             levels[own], kind, unit = _depths(table, rows[own], unit), "depth", "m"
         if moving := _by_formula(levels[own], kind, unit, table, rows[own], vertical):
@@ -75,6 +74,15 @@ def own_levels(
         levels[bare], kinds[bare] = (0, KINDS.index("depth")) if top is None else (top, ON_AXIS)
     table.reject(rows[np.isnan(levels)], MISSING_POSITION)
     return levels, kinds
+
+
+def _alike(table: ObservationSet, rows: Indices, given: Mask) -> Iterator[tuple[Mask, str, str]]:
+    """Yield the rows whose levels are of one kind and in one unit, with those, in order of appearance."""
+    groups = np.zeros(len(rows), np.int64)
+    for labels in (table.level_kind, table.level_units, table.datum):
+        groups = groups * len(labels.names) + labels.codes[rows]
+    for first in np.sort(np.flatnonzero(given)[np.unique(groups[given], return_index=True)[1]]):
+        yield given & (groups == groups[first]), _kind(table, rows[first]), table.level_units[rows[first]]
 
 
 def _has_level(table: ObservationSet, rows: Indices) -> Mask:
@@ -192,17 +200,26 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
     top = _sea_surface(vertical)
     kind = "height" if stated == "altitude" and (vertical.datum != "ground" or top is not None) else stated
     if kind == "model level":
-        numbers = np.arange(1, vertical.size + 1)
-        return np.interp(levels, numbers, level_axis(vertical).values, left=np.inf, right=np.inf)
+        order = np.argsort(numbers := _level_numbers(vertical))
+        return np.interp(
+            levels, numbers[order], level_axis(vertical).values[order], left=np.inf, right=np.inf
+        )
     if kind == "surface" and top is not None:
-        return np.full_like(levels, top)
+        return np.full_like(levels, top if vertical.size == 1 and surface_of(field) else 0)
     lengths = {kind, vertical.kind} == {"depth", "height"} and top is not None
     factor = units.factor(unit, vertical.units)
     counted = np.array_equal(np.diff(level_axis(vertical).values), np.ones(vertical.size - 1))
     unsaid = not (vertical.kind or counted or kind == "surface")  # numbered levels are no depths or pressures
     alike = kind in ("", vertical.kind) or lengths or unsaid
+    if stated == "height" and vertical.datum == "sea level" and top is None:
+        raise InputError(
+            f"{place} gives a height above the ground, but the levels of {field.name} are altitudes. If it is "
+            f"above sea level, call it altitude. Or: {_formula_advice(stated, field, vertical)}"
+        )
     if vertical.levels is None or factor is None or not alike:
-        if vertical.size == 1:  # nothing to choose, and nothing to compare with
+        if vertical.size == 1 and (surface := surface_of(field)):
+            return np.where(is_off_surface(levels, stated, unit, surface), np.inf, np.nan)
+        if vertical.size == 1 and not vertical.kind:  # nothing to choose, and nothing to compare with
             return np.full_like(levels, np.nan)
         if vertical.levels is None:
             raise _unplaceable(place, stated, field, vertical)
@@ -218,6 +235,16 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
     if top is not None and kind == "height":  # DART's ocean converters store a depth as a height
         return np.abs(levels) * factor
     return levels * factor
+
+
+def _level_numbers(vertical: Vertical) -> Array:
+    """Levels count from 1, unless the axis holds their numbers, as in a file with only some of them."""
+    if (axis := vertical.coordinate) and not vertical.kind and axis.values.size == vertical.size:
+        numbers, words = axis.values.ravel(), " ".join([axis.name, *axis.attributes.values()])
+        said = cf.says(r".*(model.level|level.(number|index)|hybrid.level).*", words)
+        if (numbers % 1 == 0).all() and numbers.min() > 0 and (said or (np.diff(numbers) == 1).all()):
+            return numbers
+    return np.arange(1.0, vertical.size + 1)
 
 
 def _unplaceable(place: str, kind: str, field: Field, vertical: Vertical) -> InputError:

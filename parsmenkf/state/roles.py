@@ -15,7 +15,7 @@ _NEAR_THE_SEAM = 1 / 8  # of a turn
 
 
 def special_role(variable: Variable) -> tuple[str, str] | None:
-    """Return the role with its evidence. A name or a word counts only if the first member's values suit it."""
+    """Return the role with its evidence. A name counts only if the first member's values suit it."""
     words = " ".join(text_attribute(variable, name) for name in ("standard_name", "long_name", "description"))
     words = words.replace("_", " ").lower()
     flags = next((name for name in ("flag_values", "flag_masks") if name in variable.attributes), "")
