@@ -213,8 +213,8 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
     alike = kind in ("", vertical.kind) or lengths or unsaid
     if stated == "height" and vertical.datum == "sea level" and top is None:
         raise InputError(
-            f"{place} gives a height above the ground, but the levels of {field.name} are altitudes. If it is "
-            f"above sea level, call it altitude. Or: {_formula_advice(stated, field, vertical)}"
+            f"{place} gives a height above the ground, but the levels of {field.name} are altitudes. If it "
+            f"is above sea level, call it altitude. Or: {_formula_advice(stated, field, vertical)}"
         )
     if vertical.levels is None or factor is None or not alike:
         if vertical.size == 1 and (surface := surface_of(field)):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 
+from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.description import StateDescription
 from parsmenkf.wording import plain
 
@@ -35,6 +36,8 @@ _QUANTITIES = {
     "leaf_area_index": ("", "lai"),
 }
 STANDARD_NAMES = tuple(names.split()[0] for names in _QUANTITIES)
+_OF_THE_AIR, _OF_THE_SEA = r"\b(air|winds?|atmospher\w+)\b", r"\b(sea.?water|ocean\w*|currents?)\b"
+_QUALIFIERS = r"\b(potential|virtual|perturbation|tendency|terrain|orography|soil|snow|skin|dew|vorticity)"
 _AIR = r"(?:RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIREP|TAMDAR|PILOT|PROFILER|AIRS|SAT|FLIGHT_LEVEL)"
 _SEA = r"(?:ARGO|FLOAT|DRIFTER|MOORING|BOTTLE|CTD|XCTD|TCTD|STD|MBT|XBT|DBT|APB|GLIDER)"
 # A DART type is a platform and a quantity. A bare TEMPERATURE may be the air's or the sea's.
@@ -92,6 +95,30 @@ def state_variable(name: str, state: Mapping[str, str]) -> str:
     return name
 
 
+def _unlike(name: str, description: StateDescription) -> dict[str, str]:
+    """Return the variables whose short names suit a type, but whose levels or words speak against it."""
+    unlike: dict[str, list[bool]] = {}
+    for standard, short in _quantities(name):
+        meant = " ".join(standard).replace("_", " ")
+        for field in (own for own in description.fields.values() if own.name.lower() in short):
+            stored = description.variables[field.name]
+            words = " ".join(text_attribute(stored, key) for key in ("long_name", "description")).lower()
+            kinds = {field.vertical.kind, *field.vertical.formulas} if field.vertical else set()
+            if "sea" in meant:
+                other = re.search(_OF_THE_AIR, words) or (
+                    "pressure" in kinds
+                    and "depth" not in kinds
+                    and field.vertical
+                    and field.vertical.units != "dbar"
+                )
+            else:
+                other = re.search(_OF_THE_SEA, words) or "depth" in kinds
+            qualified = any(word not in meant for word in re.findall(_QUALIFIERS, words))
+            if text_attribute(stored, "standard_name") in _NO_MEANING:
+                unlike.setdefault(field.name, []).append(bool(other or qualified))
+    return {own: "another quantity" for own, verdicts in unlike.items() if all(verdicts)}
+
+
 def meanings(description: StateDescription) -> Callable[[str], str]:
     """Return what gives, for an observed type, the stored or derived quantity that it means."""
     fields = description.fields
@@ -107,7 +134,7 @@ def meanings(description: StateDescription) -> Callable[[str], str]:
         if name in fields:
             return name
         first = name if name in defined or name == ANY_VARIABLE else state_variable(name, standard)
-        second = state_variable(name, stored)
+        second = state_variable(name, stored | _unlike(name, description))
         if second in fields and description.yields_to(first, fields[second]):
             return second
         return first if name in defined or first in description.derived or second == name else second

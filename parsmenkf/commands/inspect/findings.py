@@ -10,6 +10,7 @@ from parsmenkf.observations.names import STANDARD_NAMES, meanings
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import Coordinate, Field
+from parsmenkf.state.roles import DIRECTION, wraps_message
 
 FORMAT = 1
 
@@ -43,11 +44,14 @@ def _variable(field: Field, chosen: set[str] | None) -> dict[str, Any]:
         role = "analysed" if field.name in chosen else "not chosen"
     mask = field.mask and {
         "name": field.mask.name,
-        "land": "where it is 0" if field.mask.zero_is_land else "where it is not 0",
+        "land": "as it says"
+        if field.mask.sense not in ("", "its name")
+        else f"where it is {'not ' * (not field.mask.zero_is_land)}0",
         "evidence": field.evidence.get("mask", ""),
     }
     return {
         "role": role,
+        "role_evidence": field.evidence.get("role", ""),
         "units": field.units,
         "dimensions": dict(field.lengths),
         "unplaced_dimensions": field.unplaced_dims,
@@ -106,6 +110,8 @@ def _quantities(description: StateDescription) -> tuple[dict[str, Any], dict[str
         field = description.derived.get(own) or description.fields.get(own)
         if own in description.undefined:
             lacking[name] = description.undefined[own]
+        elif field and field.role == DIRECTION:
+            lacking[name] = wraps_message(description.variables[own])
         elif field and field.unplaced_dims:
             lacking[name] = f"{own} has no coordinate along {' and '.join(field.unplaced_dims)}."
         elif field:

@@ -10,8 +10,10 @@ _WIDTH, _MOST_NAMES = 104, 12
 _LEFT_ALONE = {
     "not chosen": "not among --variables",
     "fixed": "fixed",
+    "category": "masks and categories",
+    "direction": "directions that wrap",
     "parameter": "on no grid",
-    "coordinate": "coordinates and masks",
+    "coordinate": "coordinates and land masks",
     "unfit": "integers and text",
 }
 
