@@ -8,12 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.state.fillers import MISSING_CODES
 
-_FILLS = [
-    *(-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, -888888, 9999, 99999),
-    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
-]
-MISSING_CODES = [*_FILLS, *np.array(_FILLS, np.float32).tolist()]
 _FACTOR, _LEAST = 100, 1e3  # too far is this many times the others' size, and at least so much
 # Rain or a tracer rises from zero by many decades, and a count of droplets reaches 1e9 per kg.
 _FACTOR_FROM_ZERO, _LEAST_FROM_ZERO = 1e6, 1e10

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.analysis.extremes import MISSING_CODES
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.anomalies import centre, variance
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Rows, count, pieces
@@ -67,7 +66,7 @@ class FieldStatistics:
 
     def summary(self, which: slice, warn: Callable[[str], None] | None = None) -> dict[str, dict[str, Any]]:
         """Return each field's cells, how many are missing, and its rms spread before or after."""
-        sums, codes = np.zeros((len(self._fields), 3)), np.full(len(self._fields), np.inf)
+        sums = np.zeros((len(self._fields), 3))
         for number, field in enumerate(self._fields):
             own = self._holders.overlap(self._team.rank, self._layout.rows(field))
             for piece in pieces(count(own), CACHE_VALUES):
@@ -77,14 +76,9 @@ class FieldStatistics:
                 fixed = mean[spread == 0]
                 with np.errstate(over="ignore", invalid="ignore"):
                     sums[number] += spread @ spread, np.sum(fixed == 0), np.sum(np.abs(mean) > 10 * spread)
-                codes[number] = fixed[np.isin(fixed, MISSING_CODES)].min(initial=codes[number])
         found, name = {}, "prior_spread" if which == PRIOR else "spread"
-        for field, (squares, zeros, far_from_zero), code in zip(
-            self._fields,
-            self._team.reduce(sums).tolist(),
-            self._team.reduce(codes, "MIN").tolist(),
-            strict=True,
-        ):
+        totals = self._team.reduce(sums).tolist()
+        for field, (squares, zeros, far_from_zero) in zip(self._fields, totals, strict=True):
             if not math.isfinite(squares):
                 raise InputError(
                     f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
@@ -92,16 +86,10 @@ class FieldStatistics:
                 )
             absent = self._missing.count(self._layout.rows(field))
             # Ocean restarts store land as 0. Rain is 0 too, but elsewhere it is not large against its spread.
-            if (
-                squares
-                and not absent
-                and zeros > field.size / 50
-                and far_from_zero > (field.size - zeros) / 2
-            ):
-                code = min(code, 0.0)
-            if warn and code < np.inf:
+            filled = zeros > field.size / 50 and far_from_zero > (field.size - zeros) / 2
+            if warn and squares and filled and not absent:
                 warn(
-                    f"{field.name} is {code:g} in some cells of every member, and is used as it stands. If "
+                    f"{field.name} is 0 in some cells of every member, and is used as it stands. If "
                     "that marks missing cells, declare it as _FillValue or missing_value, or give a mask "
                     "with --grid."
                 )

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import OPEN, Array, Limits
 
+_LEAST_FLAG = 100  # smaller flags are a category's own values
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -56,6 +58,8 @@ class Packing:
         if scale == 0 or not math.isfinite(scale + offset):
             raise InputError(f"{place}: scale_factor is {scale} and add_offset is {offset}. Correct them.")
         marks = [*numbers("_FillValue", []), *numbers("missing_value", [])]
+        if "flag_values" in attributes and (stored.kind == "f" or scale != 1):  # codes among the values
+            marks += [flag for flag in numbers("flag_values", []) if not 0 <= flag < _LEAST_FLAG]
         if "_FillValue" not in attributes and stored.itemsize > 1:
             marks.append(stored.type(default_fill))  # what the library leaves where nothing was written
         packing = cls(

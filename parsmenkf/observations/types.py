@@ -18,6 +18,7 @@ from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import USE_PREDICTED, files_with_levels, warn_of_profiles
 from parsmenkf.observations.names import is_quantity, meanings
 from parsmenkf.observations.set import NO_ERROR, NOT_SELECTED, OUTSIDE_GRID, USED, Labels, ObservationSet
+from parsmenkf.observations.surface import surface_of
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import Field
@@ -97,8 +98,10 @@ def locate(
         if predictions:
             types.append(located("predicted", predictions, table, predictions.rows, note))
     for kind in types:
-        if isinstance(how := kind.operator, Interpolation) and how.with_levels and not how.field.vertical:
-            warn_of_profiles(table, kind.rows, how.field, warn)
+        if isinstance(how := kind.operator, Interpolation) and how.with_levels and how.field.layers == 1:
+            compared = table.level_kind.where(("", "height", "depth").__contains__) & bool(how.field.vertical)
+            if how.field.vertical is None or surface_of(how.field):
+                warn_of_profiles(table, kind.rows[~compared[kind.rows]], how.field, warn)
     return types
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from parsmenkf.state import units
 
 _DEGREES = {"lon": r"degrees?[_ ]?e(ast)?", "lat": r"degrees?[_ ]?n(orth)?"}
-_BACKWARDS = r"degrees?[_ ]?(w(est)?|s(outh)?)"
+_BACKWARDS = r"degrees?[_ ]?(w|west|south)|degrees?[_ ]s"
 _STANDARD = {"lon": "longitude", "lat": "latitude"}
 _WHERE = r"(_[a-z]|_?(rho|psi|2d|cent(er|re)|cell|edge|vertex|[hqtuvc]))?"  # in a staggered cell
 _NAMES = {

@@ -140,7 +140,8 @@ def describe(
     main = _main_grid([fields[name] for name in usual if name not in refusals])
     for name, field in fields.items():
         if field.horizontal and not (main and _comparable(field.horizontal, main)):
-            fields[name] = replace(field, horizontal=None, mask=None)
+            named = field.mask if field.mask and not field.mask.sense else None
+            fields[name] = replace(field, horizontal=None, mask=named)
     _check_job(job, scope, main, usual)
     for name in (name for ways in job.derived.values() for way in ways for name in words(way.formula)):
         if name in scope.variables and (whole := integer_field(scope.variables[name], scope.meets)):

@@ -228,16 +228,16 @@ def _load(
     static: StaticFiles | None,
 ) -> tuple[Members, StoredMembers, Allocate]:
     team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
-    masked, missing = loading.find_gaps(team, files, layout)
+    gaps = loading.find_gaps(team, files, layout)
     with team.together():
-        kept = kept_rows(layout, missing, loading.single_precision(files, own, layout))
+        kept = kept_rows(layout, gaps.missing, loading.single_precision(files, own, layout))
     size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
     size += static.bytes(missing) if static else 0
     allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
     with team.together():
-        store = MemberStore(layout, missing, kept, len(own), allocate)
+        store = MemberStore(layout, gaps.missing, kept, len(own), allocate)
     stored = StoredMembers(team, files, own, store)
-    loading.load(team, files, own, store, masked, listener.warn, stored.watch)
+    loading.load(team, files, own, store, gaps, listener.warn, stored.watch)
     stored.refuse_wild()
     labels = files.labels[own.start : own.stop]
     return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), stored, allocate

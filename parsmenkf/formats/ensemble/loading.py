@@ -1,7 +1,7 @@
 """From the members' files into the ranks' stores."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,16 +16,21 @@ from parsmenkf.parallel.matrices import SLAB_VALUES
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
 from parsmenkf.state.fields import NO_FILE, Coordinate, Field, StateLayout
+from parsmenkf.state.fillers import is_filler, stands_out
 from parsmenkf.state.runs import Runs
 from parsmenkf.state.store import MemberStore
 
 
-def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> tuple[Runs, Runs]:
-    """Return the rows that are masked, and those that are masked or missing in the first member. Collective.
+@dataclass(frozen=True)
+class Gaps:
+    masked: Runs
+    missing: Runs  # masked, or missing in the first member
+    doubtful: Runs  # where the first member holds what may stand for no value
 
-    The ranks take turns at its pieces.
-    """
-    masked, missing, turn = [], [], 0
+
+def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> Gaps:
+    """The ranks take turns at the first member's pieces. Collective."""
+    masked, missing, doubtful, turn = [], [], [], 0
     with team.together():
         for file in members.files if team.is_root and members.member_dim else ():
             members.require_unchanged(file)  # the root may write one that only others read
@@ -36,7 +41,8 @@ def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> tuple[Ru
                         land, values = view.field.land(piece.parts), view.packing.decode(view.read(piece))[0]
                         masked.append(Runs.of(piece.rows, land).edges)
                         missing.append(Runs.of(piece.rows, land | np.isnan(values)).edges)
-    return _of_all(team, masked), _of_all(team, missing)
+                        doubtful.append(Runs.of(piece.rows, stands_out(view.field, values) & ~land).edges)
+    return Gaps(*(_of_all(team, edges) for edges in (masked, missing, doubtful)))
 
 
 def single_precision(members: MemberFiles, own: range, layout: StateLayout) -> set[str]:
@@ -51,12 +57,12 @@ def load(
     members: MemberFiles,
     own: range,
     store: MemberStore,
-    masked: Runs,
+    gaps: Gaps,
     warn: Callable[[str], None],
     watch: Callable[[View, Piece, Array], None],
 ) -> None:
     """Fill the store with this rank's members. A row that any member lacks becomes missing. Collective."""
-    layout, lost = store.layout, []
+    layout, masked, lost = store.layout, gaps.masked, []
     holes = np.zeros((len(members), len(layout.fields)), np.int64)
     with team.together():
         for dataset, views in _opened(members, own, layout):
@@ -81,10 +87,38 @@ def load(
     some = _of_all(team, lost)
     store.missing |= some
     _report_holes(team.reduce(holes), members, layout, store.missing, masked, warn)
+    some |= _fillers(team, store, gaps.doubtful - some, warn)
+    store.missing |= some
     with team.together():
         for part in row_pieces(len(some), len(own), SLAB_VALUES):
             rows = some.rows(np.arange(part.start, part.stop))
             store[rows] = np.zeros((len(rows), len(own)))
+
+
+def _fillers(team: Team, store: MemberStore, doubtful: Runs, warn: Callable[[str], None]) -> Runs:
+    """Return the doubtful rows in which no member has a value. A field with no others is left as it is."""
+    layout, valued = store.layout, []
+    spans = {field: layout.rows(field) for field in layout.fields if doubtful.count(layout.rows(field))}
+    if not spans:
+        return doubtful
+    with team.together():
+        for field, span in spans.items():
+            first = int(doubtful.below(np.array([span.start]))[0])
+            for part in row_pieces(doubtful.count(span), store.shape[1], SLAB_VALUES):
+                rows = doubtful.rows(np.arange(first + part.start, first + part.stop))
+                valued.append(Runs.of(rows, ~is_filler(field, store[rows]).all(axis=1)).edges)
+    filled = doubtful - _of_all(team, valued)
+    for field, span in spans.items():
+        if filled.count(span) + store.missing.count(span) == field.size:
+            filled -= Runs.of(span)
+        elif filled.count(span):
+            row = filled.rows(filled.below(np.array([span.start])))
+            code = team.reduce(np.array([store[row].max(initial=-np.inf)]), "MAX")[0]
+            warn(
+                f"{field.name} is {code:g} in some cells of every member, so {filled.count(span):,} cells "
+                "are taken as missing. Declare that as _FillValue, or give a mask with --grid."
+            )
+    return filled
 
 
 def read_rows(members: MemberFiles, member: int, field: Field) -> Array:
