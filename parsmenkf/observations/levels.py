@@ -155,11 +155,7 @@ def _warn_of_assumed_units(
     table: ObservationSet, rows: Indices, field: Field, vertical: Vertical, warn: Callable[[str], None]
 ) -> None:
     """A depth in metres, read in a grid's centimetres, would pass for one in the top layer."""
-    if (
-        vertical.size > 1
-        and units.measures(vertical.units, "m")
-        and not units.same_units(vertical.units, "m")
-    ):
+    if units.measures(vertical.units, "m") and not units.same_units(vertical.units, "m"):
         bare = table.level_units.equals("") & ~table.level_kind.equals("model level")
         if len(unsaid := rows[bare[rows] & (np.abs(table.level[rows]) > 0)]):
             warn(

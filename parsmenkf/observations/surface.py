@@ -20,7 +20,9 @@ def surface_of(field: Field) -> str:
     vertical = field.vertical
     if vertical and vertical.kind and vertical.levels is not None:
         metres = abs(vertical.levels[0]) * (units.factor(vertical.units, "m") or np.inf)
-        return ("sea" if vertical.kind == "depth" else "air") * bool(metres <= _SCREEN_METRES)
+        return ("sea" if vertical.kind == "depth" or vertical.levels[0] < 0 else "air") * bool(
+            metres <= _SCREEN_METRES
+        )
     names = (field.name, field.attributes.get("standard_name", ""))
     if any(cf.says(_SEA, name) for name in names):
         return "sea"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import cf, masks, units
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.conventions import CELLS
+from parsmenkf.state.degrees import in_degrees
 from parsmenkf.state.fields import Coordinate, Horizontal, LandMask, Vertical
 from parsmenkf.state.grids.choice import grid_through
 from parsmenkf.state.grids.rectilinear import Rectilinear
@@ -295,7 +295,7 @@ class Placer:
         shape = [lengths[dim] for dim in dims]
         x, y = (np.broadcast_to(_on(c, dims), shape) for c in coordinates)
         if sphere:
-            x, y = _in_degrees(x, y, [found.variable for found in pair], separate)
+            x, y = in_degrees(x, y, [found.variable for found in pair], separate)
             if np.nanmax(np.abs(y), initial=0) > 90.001:
                 raise InputError(
                     f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it."
@@ -395,37 +395,6 @@ def _scalars(candidates: Iterable[_Candidate], role: str, listed: Sequence[str])
         for c in candidates
         if c.role == role and not c.own_dims and (c.name in listed or cf.is_position_name(c.name))
     ]
-
-
-def _in_degrees(lon: Array, lat: Array, pair: Sequence[Variable], separate: bool) -> tuple[Array, Array]:
-    factors = [cf.to_degrees(variable) for variable in pair]
-    remedy = (
-        f'Say which under [ensemble] in a job file, as attributes."{pair[0].name}|{pair[1].name}" = '
-        '{ units = "radians" } or { units = "degrees" }.'
-    )
-    if not (factors[0] and factors[1]):
-        unit = text_attribute(wrong := pair[bool(factors[0])], "units")
-        raise InputError(f"{wrong.place} is in {unit!r}, which is neither degrees nor radians. {remedy}")
-    if not any(units.is_declared(text_attribute(v, "units")) for v in pair) and _like_radians(
-        lon, lat, separate
-    ):
-        raise InputError(
-            f"{pair[0].place} has no units, and its values suit radians as well as degrees. {remedy}"
-        )
-    return (lon, lat) if factors == [1, 1] else (lon * factors[0], lat * factors[1])
-
-
-def _like_radians(lon: Array, lat: Array, separate: bool) -> bool:
-    """Round numbers are degrees. Axes are in doubt only if they would be round, or global, as radians."""
-    if np.nanmax(np.abs(lon), initial=0) > 2 * np.pi + 1e-5 or np.nanmax(np.abs(lat), initial=0) > 1.571:
-        return False
-
-    def is_round(values: Array) -> bool:
-        return bool(np.nanmax(np.abs(values * 200 - np.round(values * 200)), initial=0) < 0.02)
-
-    if is_round(lon) and is_round(lat):
-        return False
-    return not separate or is_round(np.degrees(lon)) or (np.ptp(lon) > 5.5 and np.ptp(lat) > 2.5)
 
 
 def _on_tiles(c: _Candidate) -> bool:

@@ -232,7 +232,7 @@ def _load(
     with team.together():
         kept = kept_rows(layout, gaps.missing, loading.single_precision(files, own, layout))
     size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
-    size += static.bytes(missing) if static else 0
+    size += static.bytes(gaps.missing) if static else 0
     allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
     with team.together():
         store = MemberStore(layout, gaps.missing, kept, len(own), allocate)

@@ -45,7 +45,8 @@ class StaticFiles:
         with team.together():
             store = MemberStore(layout, missing, kept_rows(layout, missing, self._single), len(own), allocate)
         stored = StoredMembers(team, files, own, store)
-        loading.load(team, files, own, store, missing, lambda _: None, stored.watch)
+        gaps = loading.Gaps(missing, missing, Runs.union([]))
+        loading.load(team, files, own, store, gaps, lambda _: None, stored.watch)
         stored.refuse_wild()
         for field in self._fields:
             if lacking := store.missing.count(layout.rows(field)) - missing.count(layout.rows(field)):

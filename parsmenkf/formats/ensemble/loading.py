@@ -106,7 +106,7 @@ def _fillers(team: Team, store: MemberStore, doubtful: Runs, warn: Callable[[str
             first = int(doubtful.below(np.array([span.start]))[0])
             for part in row_pieces(doubtful.count(span), store.shape[1], SLAB_VALUES):
                 rows = doubtful.rows(np.arange(first + part.start, first + part.stop))
-                valued.append(Runs.of(rows, ~is_filler(field, store[rows]).all(axis=1)).edges)
+                valued.append(Runs.of(rows, np.asarray(~is_filler(field, store[rows]).all(axis=1))).edges)
     filled = doubtful - _of_all(team, valued)
     for field, span in spans.items():
         if filled.count(span) + store.missing.count(span) == field.size:
