@@ -57,7 +57,7 @@ def _sections(history: History, summary: Mapping[str, Any] | None) -> Iterator[S
         yield Section("Error and spread", caption, "error", png(figure))
     else:
         caption = "Each analysis takes spread away. In a healthy run the next forecast gives it back."
-        yield Section("DistributedEnsemble", caption, "spread", png(figure))
+        yield Section("Spread", caption, "spread", png(figure))
     if sum(name.startswith(_BY_VARIABLE) for name in history.series) > 1:
         yield _spreads(history)
     if history.snapshots and history.snapshots.cycles:
