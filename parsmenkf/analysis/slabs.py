@@ -53,6 +53,8 @@ def update_slabs(
                     factors[~reached] = 1
             if method.rtps:
                 result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
+            if method.rtpp:
+                result = result + method.rtpp * (factors[:, None] * centre(slab)[1] - centre(result)[1])
             sample = _sample(rows, prior)
             shrinkage += _variance_ratios(slab[sample], result[sample], factors[sample])
             if first_non_finite(result.astype(stored, copy=False)) is not None:

@@ -84,6 +84,7 @@ def analyze(
     inflation_state: Mapping[str, float] | None = None,
     static: ArrayLike | None = None,
     static_weight: float = 1.0,
+    rtpp: float = 0.0,
 ) -> Analysis:
     """Analyse an (n_state, n_members) ensemble with (n_obs,) observed values.
 
@@ -102,7 +103,7 @@ def analyze(
     with Team.duplicate(comm) as team:
         with team.together():
             method = Method(
-                filter, solver, layout, pivot, draws, inflation, inflate_everywhere, rtps, outlier
+                filter, solver, layout, pivot, draws, inflation, inflate_everywhere, rtps, outlier, rtpp
             )
             method.check_localization(localization is not None, "localization")
             if distributed not in ("members", "state"):

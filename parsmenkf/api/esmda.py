@@ -35,6 +35,7 @@ _REFUSED = (
     "inflation_state",
     "model_noise",
     "outlier",
+    "rtpp",
     "rtps",
 )
 

@@ -48,6 +48,9 @@ class Method:
         "K",
         "Reject observations more than K expected standard deviations from the prior mean.",
     )
+    rtpp: float = option(
+        0.0, values.number(least=0, most=1), "A", "Relax the anomalies this fraction of the way to the prior's."
+    )
 
     def __post_init__(self) -> None:
         for name, declared in options_of(Method).items():
@@ -87,6 +90,8 @@ class Method:
                 "draws 'ensemble' works only with the filter enkf and the layout rows. "
                 "Choose both, or leave draws out."
             )
+        if self.rtps and self.rtpp:
+            raise InputError("rtps and rtpp are two ways to give back the same spread. Keep one of them.")
         if self.inflate_everywhere and self.inflation == 1:
             raise InputError("inflate_everywhere does nothing without inflation. Set one, or leave it out.")
 
@@ -110,7 +115,7 @@ class Method:
             other = self.algorithm.local_form if self.algorithm.takes_radius else "etkf"
             other = "lenkf" if self.stochastic and self.algorithm.takes_radius else other
             raise InputError(f"The filter {self.filter} cannot use a static ensemble. Use {other}.")
-        for name in ("inflation", "rtps", "draws") if given and members == 1 else ():
+        for name in ("inflation", "rtps", "rtpp", "draws") if given and members == 1 else ():
             if getattr(self, name) != getattr(Method, name):
                 raise InputError(
                     f"{name} does nothing for a single state, which has no spread. Leave it out, and scale "
