@@ -17,11 +17,13 @@ def working_bytes(
     halo_share: float | None = None,
     n_locations: int = 0,
     in_reach: int = 5000,
+    groups: int = 1,
 ) -> int:
     """Return an upper estimate for observations that are dealt evenly. It includes their predictions.
 
     A localized filter's depends on the share of the observations in the fullest halo, on the state's
-    locations (columns times layers), and on the most observations in reach of one of them.
+    locations (columns times layers), and on the most observations in reach of one of them. Each of the
+    `groups` of variables has a halo.
     """
     algorithm, size, draws, several = method.algorithm, n_members, method.stochastic, ranks > 1
     own_obs, own_members = -(-n_obs // ranks), -(-size // ranks)
@@ -33,10 +35,10 @@ def working_bytes(
         values += (2 * own_obs + n_obs) * (size * (1 + draws) + 1)
     if algorithm.takes_radius:
         share = 3 / ranks + 0.01 if halo_share is None else max(halo_share, 1 / ranks)
-        halo = n_obs * min(share, 1)
+        halo = n_obs * min(share, 1) * groups
         values += (own_obs * several + halo + n_locations / ranks) * _POSITION + 6 * SLAB_VALUES
         values += own_obs * size * (algorithm.own_rows + draws) * (algorithm.own_rows > 0)
-        if several or not algorithm.own_rows:  # a rank that is alone uses its own rows as the halo
+        if several or groups > 1 or not algorithm.own_rows:  # a lone rank uses its own rows as the halo
             values += halo * size * (algorithm.halo_rows + draws * (not algorithm.own_rows))
         values += 4 * min(in_reach, halo) * (size + 24)
     baseline = 0 if method.solver == "sherman-morrison" else baseline_bytes(method.solver, n_obs, size)

@@ -4,7 +4,7 @@ model noise -> inflate -> observe -> screen -> prepare -> for each slab: read, a
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.analysis.diagnostics import health_warnings, innovation_statistics
+from parsmenkf.analysis.groups import Group, prepare_groups
 from parsmenkf.analysis.inflation import adapt
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.slabs import Bounds, SlabCounts, Watch, add_noise, copy_rows, update_slabs
 from parsmenkf.analysis.static import Static
+from parsmenkf.filters.update import Update
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.observations.space import Observed
 from parsmenkf.observations.vector import Observations
@@ -42,11 +44,13 @@ def assimilate(
     dry_run: bool = False,
     watch: Watch | None = None,
     static: Static | None = None,
+    groups: Sequence[Group] = (),
 ) -> Outcome:
     """Write the analysis of `prior` into `posterior`, which may be the same matrix. Collective.
 
     `model_noise` is a standard deviation, or one for each row. A dry run stops after screening.
     `watch` sees each round of slabs on every rank, even with no rows, just before the analysis is written.
+    With `groups`, each has an analysis of its own.
     """
     started, team, n_own = time.perf_counter(), prior.team, len(observations.values)
     dealt = observations.dealt or isinstance(prior, ByRow)
@@ -72,11 +76,17 @@ def assimilate(
         if geometry is not None and not dealt:
             geometry = geometry.of_observations(Blocks.even(n_own, team.size)[team.rank])
         # Imported only here, since the localized filters load the compiler.
-        prepare = import_module(f"parsmenkf.filters.{method.algorithm.module}").prepare
-        update = prepare(outline, observed, method, inflation, geometry)
-        update = static.for_members(update, inflation) if static else update
-        if not observed.used_anywhere():
-            update = update.reaching_nothing()
+        module = import_module(f"parsmenkf.filters.{method.algorithm.module}")
+
+        def prepare(state: DistributedEnsemble, taken: Observed, places: Geometry | None) -> Update:
+            found: Update = module.prepare(state, taken, method, inflation, places)
+            found = static.for_members(found, inflation) if static else found
+            return found if taken.used_anywhere() else found.reaching_nothing()
+
+        if groups:
+            update = prepare_groups(prepare, outline, observed, groups)
+        else:
+            update = prepare(outline, observed, geometry)
     prepared = time.perf_counter()
     if update is not None:
         if not update.covers_all_rows and posterior is not prior:

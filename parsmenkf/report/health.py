@@ -45,7 +45,9 @@ def more_spread(settings: Mapping[str, Any]) -> str:
 def less_spread(settings: Mapping[str, Any]) -> str:
     inflation = settings.get("inflation", 1)
     causes = ["--inflation"] * (inflation != "adaptive" and inflation > 1)
-    causes += [f"--{name.replace('_', '-')}" for name in ("rtps", "rtpp", "model_noise") if settings.get(name)]
+    causes += [
+        f"--{name.replace('_', '-')}" for name in ("rtps", "rtpp", "model_noise") if settings.get(name)
+    ]
     return f"Try less {' or '.join(causes)}." if causes else "Try smaller perturbations of the members."
 
 

@@ -24,6 +24,7 @@ class Filter:
     may_add_spread: bool = False
     takes_stride: bool = False  # it has weights for each location
     takes_static: bool = False  # it changes each member's anomaly alone, with a gain that no draw affects
+    takes_updates: bool = True  # a type of observation may be kept from some variables
     # Its memory, as the rows of N numbers that it keeps for each observation of a rank's own, and of a halo.
     own_rows: int = 0
     halo_rows: int = 0
@@ -83,10 +84,11 @@ FILTERS = {
         correlated=True,
         local_form="lenkf",
         may_add_spread=True,
+        takes_updates=False,
         own_rows=2,
         halo_rows=2,
     ),
-    "enkf-serial": replace(_SERIAL, stochastic=True),
+    "enkf-serial": replace(_SERIAL, stochastic=True, takes_updates=False),
     "eakf": replace(_SERIAL, needs_radius=False, takes_static=True),
 }
 FILTER_HELP = f"The filter: {', '.join(FILTERS)}, or your own as file.py:Name."

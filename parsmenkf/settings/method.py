@@ -49,7 +49,10 @@ class Method:
         "Reject observations more than K expected standard deviations from the prior mean.",
     )
     rtpp: float = option(
-        0.0, values.number(least=0, most=1), "A", "Relax the anomalies this fraction of the way to the prior's."
+        0.0,
+        values.number(least=0, most=1),
+        "A",
+        "Relax the anomalies this fraction of the way to the prior's.",
     )
 
     def __post_init__(self) -> None:

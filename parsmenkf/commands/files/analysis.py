@@ -22,6 +22,7 @@ from parsmenkf.commands.files.memory import allocator
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
 from parsmenkf.commands.files.static import StaticFiles
 from parsmenkf.commands.files.stored import StoredMembers
+from parsmenkf.commands.files.updates import update_groups
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.increments import write_increments
@@ -145,6 +146,7 @@ def analyse_files(
                 dry_run=idle,
                 watch=after.watch,
                 static=static.state if static else None,
+                groups=update_groups(problem.updates, intake.source, state, geometry, problem.scale),
             )
         except RunError:  # a forecast that has blown up is the likelier cause, and the better message
             if not before.begun:

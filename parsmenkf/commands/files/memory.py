@@ -55,6 +55,7 @@ class Sizes:
     chunk_bytes: int = 0
     halo_share: float | None = None  # of the observations, in the fullest halo
     in_reach: int = 5000  # the most observations that reach one location
+    groups: int = 1  # of variables that take the same observations
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     blocks = _COPIES_OF_PIECE * PIECE_VALUES + 3 * BLOCK_VALUES
     observing = 8 * (share * sizes.members + min(blocks, 200 * sizes.observations * sizes.members))
     counts = (sizes.observations, sizes.members, ranks, sizes.halo_share, sizes.locations, sizes.in_reach)
-    phases = (files, observing, working_bytes(settings, *counts))
+    phases = (files, observing, working_bytes(settings, *counts, sizes.groups))
     return Need(kept + max(phases), kept + sum(phases))
 
 
@@ -107,6 +108,7 @@ def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) 
         max(held.counts) * team.size,
         len(ensemble.members) + len(ensemble.static or ()),
         chunk_bytes,
+        groups=len(problem.updates) + bool(problem.holders.total) if problem.updates else 1,
     )
     if problem.taper is None or not held.total:
         return sizes

@@ -7,6 +7,7 @@ import numpy as np
 
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.radii import Radii, source_radii
+from parsmenkf.commands.files.updates import Updates, source_updates
 from parsmenkf.errors import InputError
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array, Indices
@@ -38,6 +39,7 @@ class FileProblem:
     levels: ObservedLevels | None
     radii: Radii
     merged: Merged
+    updates: Updates
 
 
 def locate_problem(
@@ -94,6 +96,7 @@ def locate_problem(
         levels,
         radii,
         merged,
+        source_updates(sources, ensemble, settings),
     )
 
 

@@ -51,6 +51,7 @@ class Source:
     name: str | None = None  # of the observations' type
     radius: float | None = None
     vertical_radius: float | str | None = None
+    updates: tuple[str, ...] = ()  # the variables that they may change, if not all
     operator: str | None = None
     reader: str | None = None
     errors: Mapping[str, float] = field(default_factory=dict)  # by variable or pattern
@@ -188,13 +189,14 @@ _KEYS: dict[str, Parser] = {
     "name": values.text,
     "radius": values.number(above=0),
     "vertical_radius": values.vertical_distance,
+    "updates": values.names,
     "operator": values.text,
     "reader": values.text,
     "add": _term,
     "subtract": _term,
     **CONSTANTS,
 }
-_FOR_THE_FILTER = ("outlier", "superob", "radius", "vertical_radius")
+_FOR_THE_FILTER = ("outlier", "superob", "radius", "vertical_radius", "updates")
 
 
 def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
