@@ -122,6 +122,13 @@ def _by_formula(
     if not kind and vertical.levels is None:  # the units may tell, if they suit one formula only
         suited = [own for own in formulas if units.measures(unit, LEVEL_UNITS[own])]
         kind = suited[0] if len(suited) == 1 else ""
+    if (
+        not kind
+        and vertical.kind == "depth"
+        and "depth" in formulas
+        and units.same_units(vertical.units, "m")
+    ):
+        kind = "depth"  # the axis is only nominal
     if "depth" in formulas and kind == "surface":
         return np.zeros(len(levels)), "depth"
     if "depth" in formulas and kind in ("height", "altitude") and kind not in formulas:
@@ -206,6 +213,7 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
     factor = units.factor(unit, vertical.units)
     counted = np.array_equal(np.diff(level_axis(vertical).values), np.ones(vertical.size - 1))
     unsaid = not (vertical.kind or counted or kind == "surface")  # numbered levels are no depths or pressures
+    unsaid &= units.factor(vertical.units, LEVEL_UNITS.get(kind, "")) is not None  # nor are densities
     alike = kind in ("", vertical.kind) or lengths or unsaid
     if stated == "height" and vertical.datum == "sea level" and top is None:
         raise InputError(

@@ -208,8 +208,9 @@ def _quantity(name: str, place: str, description: StateDescription) -> Field:
     if field.unplaced_dims:
         raise InputError(
             f"{place} observes {name}, which has no coordinate along {' and '.join(field.unplaced_dims)} "
-            "that could place an observation. Give a --grid file, or name the coordinates under [ensemble] "
-            f"in a job file. Or: {USE_PREDICTED.lower()}"
+            "that could place an observation. Give a --grid file, or under [ensemble] in a job file name the "
+            f"coordinates, or take one index, as select = {{ {field.unplaced_dims[0]} = 0 }}. "
+            f"Or: {USE_PREDICTED.lower()}"
         )
     return field
 

@@ -180,10 +180,18 @@ def _amended(header: Header, stated: Sequence[Conventions]) -> Header:
     variables = dict(header.variables)
     for pattern, attributes in (pair for own in reversed(stated) for pair in own.attributes.items()):
         for name in [name for name in variables if matches(pattern, name)]:
-            variables[name] = replace(
-                variables[name], attributes={**variables[name].attributes, **attributes}
-            )
+            own = variables[name]
+            limits = (max(own.valid_range[0], _least(attributes, own)), own.valid_range[1])
+            variables[name] = replace(own, attributes={**own.attributes, **attributes}, valid_range=limits)
     return replace(header, variables=variables)
+
+
+def _least(attributes: Mapping[str, str], variable: Variable) -> float:
+    """A stated valid_min bounds the analysis, as that of a layer's thickness must."""
+    try:
+        return float(attributes.get("valid_min", "-inf"))
+    except ValueError:
+        raise InputError(f"attributes.{variable.name}.valid_min must be a number. Correct it.") from None
 
 
 def _derived(name: str, scope: FileScope, fields: Mapping[str, Field], roles: Roles) -> Field:

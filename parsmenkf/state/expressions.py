@@ -122,10 +122,10 @@ def scaled(x: Expression, factor: float, offset: float = 0.0) -> Expression:
 
 def convert(x: Expression, wanted: str, name: str = "it") -> Expression:
     """Values that declare no units are taken to be in the wanted ones."""
-    if (factor := units.factor(x.units, wanted)) is None:
+    if (conversion := units.conversion(x.units, wanted)) is None:
         name = x.fields[0] if len(x.fields) == 1 else name
         raise Unfit(f"{name} is in {x.units!r}, which cannot be converted to {wanted}. Correct its units.")
-    return replace(scaled(x, factor), units=wanted)
+    return replace(scaled(x, *conversion), units=wanted)
 
 
 def where(condition: Expression, x: Expression, y: Expression) -> Expression:

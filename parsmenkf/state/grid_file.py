@@ -73,15 +73,18 @@ def compare_positions(
 def check_is_used(grid: Header, fields: Sequence[Field], named: bool, warn: Callable[[str], None]) -> None:
     """`named` says that a formula reads the file."""
     masked = any(field.mask and field.mask.in_grid_file for field in fields)
-    remedy = "Dimensions are matched by name. Name its variables under [ensemble] in a job file"
+    remedy = (
+        "Dimensions are matched by name, so under [ensemble] in a job file pair those that differ, as "
+        'same_dimensions = [["x", "i"], ["y", "j"]], and name its variables'
+    )
     if not (masked or named) and all(c.in_members for field in fields for c in field.coordinates):
         raise InputError(
             f"The grid file {grid.path} has no coordinate or mask that fits a variable of the members. "
-            f'{remedy}, as coordinates.VARIABLE = {{ lon = "NAME", lat = "NAME", mask = "NAME" }}.'
+            f'{remedy}, as coordinates.DIMENSION = {{ lon = "NAME", lat = "NAME", mask = "NAME" }}.'
         )
     masks = [name for name, variable in grid.variables.items() if cf.is_mask(variable)]
     if masks and not masked and not any(field.mask for field in fields):
         warn(
             f"{masks[0]} in {grid.path} fits no variable, so nothing is masked. "
-            f'{remedy}, as coordinates.VARIABLE = {{ mask = "{masks[0]}" }}.'
+            f'{remedy}, as coordinates.DIMENSION = {{ mask = "{masks[0]}" }}.'
         )

@@ -21,6 +21,7 @@ from parsmenkf.state.header import Header, Variable
 from parsmenkf.state.meshes import Meshes
 
 _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
+_FOR_ALL = "That serves every variable along {}. One that is staggered takes its own, under its own name."
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,7 @@ class Placer:
         ]
         best = max(((not c.in_members, len(c.own_dims)) for c in fitting), default=None)
         fitting = [c for c in fitting if (not c.in_members, len(c.own_dims)) == best]
-        if not fitting or cf.is_mask(variable):
+        if not (fitting and on) or cf.is_mask(variable):
             return None
         first = fitting[0]
         if len(fitting) > 1 or first.sea is None:
@@ -138,9 +139,9 @@ class Placer:
             raise InputError(
                 f"{first.variable.place}: {' or '.join(c.name for c in fitting)} could mask "
                 f"{variable.name}, but the file does not say {doubt}. Under [ensemble] in a job file, write "
-                f'coordinates.{variable.name} = {{ mask = "{first.name}" }} to analyse where it is not 0, '
+                f'coordinates.{on.dims[-1]} = {{ mask = "{first.name}" }} to analyse where it is not 0, '
                 f'{{ land = "{first.name}" }} to analyse where it is 0, or {{ mask = "{first.name} == 2" }} '
-                "to analyse where it is 2."
+                f"to analyse where it is 2. {_FOR_ALL.format(on.dims[-1])}"
             )
         return self._as_mask(first, first.sea[0], True, first.sea[1])
 
@@ -159,6 +160,8 @@ class Placer:
     def fits(self, name: str, lengths: Mapping[str, int], role: str) -> bool:
         """Tell whether a variable of that name lies on some of a field's dimensions, by their names."""
         found = self._find(name)
+        if found and role in ("lon", "lat") and units.measures(text_attribute(found, "units"), "m"):
+            return False  # on a plane, a model may keep the names
         return bool(
             found and found.numeric and any(self._fit(found, lengths, _spare(found, lengths, role)) or ())
         )
@@ -172,12 +175,15 @@ class Placer:
     def _candidates(self, lengths: Mapping[str, int]) -> list[_Candidate]:
         """Those of the grid file come last, and replace any of the same name."""
         if (key := tuple(lengths.items())) not in self._fitting:
-            self._fitting[key] = [
+            fitting = [
                 _Candidate(variable, dims, header is self.member)
                 for header in (self.member, self.grid)
                 if header is not None
                 for variable in header.variables.values()
                 if variable.numeric and (dims := self._fit(variable, lengths)) is not None
+            ]
+            self._fitting[key] = [
+                c for c in fitting if len(c.own_dims) < 2 or c.role or c.is_mask or cf.is_vertical(c.variable)
             ]
         return self._fitting[key]
 
@@ -216,7 +222,8 @@ class Placer:
             raise InputError(
                 f"{place}: {name} has the dimensions "
                 f"{dict(variable.lengths)}, which do not fit those of "
-                f"{field.name}, {dict(lengths)}. Name a variable on the same grid."
+                f"{field.name}, {dict(lengths)}. Name a variable on the same grid. If only the "
+                'names of the dimensions differ, pair them, as same_dimensions = [["x", "i"], ["y", "j"]].'
             )
         return _Candidate(variable, dims, variable is self.member.variables.get(name))
 
@@ -245,10 +252,14 @@ class Placer:
             found = [c for c in _scalars(candidates.values(), role, listed) if other]
         found = [c for c in found if merit(c) == max(map(merit, found))]
         if not all(self._read(found[0]).agrees(self._read(other).values) for other in found[1:]):
+            dim, pair = (
+                (field.name, *found[0].own_dims)[-1],
+                ("x", "y") if role in ("x", "y") else ("lon", "lat"),
+            )
             raise InputError(
                 f"{self.member.path}: {' or '.join(c.name for c in found)} could be the {role} of "
                 f"{field.name}. Choose under [ensemble] in a job file, as in "
-                f'coordinates.{field.name} = {{ {role} = "{found[0].name}" }}.'
+                f'coordinates.{dim} = {{ {pair[0]} = "NAME", {pair[1]} = "NAME" }}. {_FOR_ALL.format(dim)}'
             )
         return found[0] if found else None
 
@@ -298,7 +309,9 @@ class Placer:
             x, y = in_degrees(x, y, [found.variable for found in pair], separate)
             if np.nanmax(np.abs(y), initial=0) > 90.001:
                 raise InputError(
-                    f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it."
+                    f"{pair[1].variable.place} goes beyond 90 degrees, so it is no latitude. Correct it. If "
+                    f"the grid is a plane, say so under [ensemble] in a job file: coordinates.{dims[-1]} = "
+                    f'{{ x = "{pair[0].name}", y = "{pair[1].name}" }}.'
                 )
         try:
             period = self.periods.get("lon", 0.0) % 360 if sphere else 0.0

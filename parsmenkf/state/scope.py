@@ -40,6 +40,7 @@ class FileScope:
         self.derived = {name: own for own in reversed(stated) for name in own.derived}
         self._definitions: dict[str, tuple[Definition, Expression]] = {}
         self._open: list[str] = []
+        self._hints: dict[str, str] = {}
         self._shared: dict[str, Variable] = {}  # each keeps the values that it has read
         self.files_read: set[Path] = set()
 
@@ -67,8 +68,9 @@ class FileScope:
                 return found
         if name == "pi":
             return expressions.number(np.pi)
-        known = [*self.variables, *self.derived]
-        hint = suggest(name, known)
+        if name not in self._hints:  # every field of a model asks for the same few names
+            self._hints[name] = suggest(name, [n for n in (*self.variables, *self.derived) if n[0] != "_"])
+        hint = self._hints[name]
         raise Lacking(name, f"{hint if hint.startswith('Did') else ''} Or give a --grid file that has it.")
 
     def field(self, name: str) -> Field:

@@ -10,7 +10,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import cf, grid_file, meshes
 from parsmenkf.state.cf import text_attribute
-from parsmenkf.state.conventions import CELLS, MASKS, POSITIONS
+from parsmenkf.state.conventions import CELLS, MASKS, POSITIONS, is_fixed
 from parsmenkf.state.expressions import Expression, Unfit
 from parsmenkf.state.fields import Field, LandMask
 from parsmenkf.state.formulas import FormulaError
@@ -120,7 +120,7 @@ def stored_fields(
                 not (variable.unfit or variable.extra) and name not in helpers and bool(variable.lengths)
             )
             if name in usual:
-                if is_usual:
+                if is_usual and not is_fixed(name, scope.stated):
                     refusals[name] = (
                         f"{name} is in both {usual[name]} and {header.path}, which make one member. Leave "
                         "one file out, or choose other variables with --variables."
@@ -132,6 +132,8 @@ def stored_fields(
                 refusals.pop(name, None)
             except InputError as refusal:
                 refusals[name] = str(refusal)
+                if is_fixed(name, scope.stated):
+                    usual.pop(name, None)
     return fields, refusals, usual
 
 

@@ -7,7 +7,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,12 @@ _ROLES = (*POSITIONS, *MASKS, *CELLS, *LEVEL_UNITS)
 
 def matches(pattern: str, name: str) -> bool:
     """A pattern is a name, or globs with bars between them."""
-    return pattern == name or any(fnmatchcase(name, part.strip()) for part in pattern.split("|"))
+    return pattern == name or _globs(pattern).match(name) is not None
+
+
+@cache
+def _globs(pattern: str) -> re.Pattern[str]:
+    return re.compile("|".join(translate(part.strip()) for part in pattern.split("|")))
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,10 @@ class Conventions:
         }
         found["select"] = {dim: asdict(cut) for dim, cut in self.select.items()}
         return {key: value for key, value in found.items() if value or key in ("coordinates", "period")}
+
+
+def is_fixed(name: str, stated: Sequence[Conventions]) -> bool:
+    return any(matches(pattern, name) for conventions in stated for pattern in conventions.fixed)
 
 
 def parse_conventions(keys: Mapping[str, Any], place: str, **model: Any) -> Conventions:
