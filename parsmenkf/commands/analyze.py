@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
+from parsmenkf.commands.files.asynchronous import with_records
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
@@ -68,6 +69,7 @@ def _plan(
     if job.unused:
         listener.note(f"{path} describes a cycling job. One analysis passes over {', '.join(job.unused)}.")
     settings = Settings(**{"ensemble": job.members, "seed": fresh_seed(), **job.keys, **flags})
+    settings = replace(settings, asynchronous=settings.asynchronous or bool(settings.history))
     if settings.obs:
         job = replace(job, sources=(Source(settings.obs),))
     if settings.error:
@@ -82,12 +84,13 @@ def _plan(
         )
     paths, grids = member_paths(settings.ensemble, settings.grid), grid_paths(settings.grid)
     inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *grids, *filter(None, [path])]
-    return settings, job, paths, [*inputs, *member_paths(settings.static)]
+    return settings, job, paths, [*inputs, *member_paths([*settings.static, *settings.history])]
 
 
 def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder) -> None:
     team, settings, staging = output.team, output.settings, output.work
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
+    ensemble = with_records(team, ensemble, settings) if settings.asynchronous else ensemble
     table = _read_table(team, job.sources, ensemble, settings, listener)
     with team.together():
         predicted = Predicted(expand(settings.predicted))
@@ -106,6 +109,7 @@ def _read_table(
     team: Team, sources: Sequence[Source], ensemble: FileEnsemble, settings: Settings, listener: Listener
 ) -> ObservationSet:
     record, window = ensemble.members.record, None
+    record = replace(record, calendar=ensemble.records.calendar) if ensemble.records else record
     moment = parse_date(settings.time, record.calendar) if settings.time else record.seconds
     if settings.window is not None:
         if moment is None:
@@ -119,7 +123,12 @@ def _read_table(
     table = read_observations(
         sources, ensemble.description.columns, window, listener.warn, record.calendar, team=team
     )
-    if window is None:
+    if settings.asynchronous and not team.any(bool(np.isfinite(table.time).any())):
+        listener.warn(
+            "No observation has a time, so all are taken at the analysis time. If they do have times, name "
+            "them with columns.time in a job file."
+        )
+    if window is None and not settings.asynchronous:
         _warn_of_times(table, replace(record, seconds=moment), listener)
     return table
 
@@ -134,7 +143,8 @@ def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) ->
         first, last = (date_text(seconds, record.calendar) for seconds in (earliest, latest))
         listener.warn(
             f"The observations date from {first} to {last}, and all are taken as if made at the analysis "
-            f"time ({record.date}). To use only those near it, give --window, such as --window 6h."
+            f"time ({record.date}). To use only those near it, give --window, such as --window 6h. To "
+            "take each at its own time, give --history."
         )
 
 

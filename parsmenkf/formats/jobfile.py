@@ -17,7 +17,7 @@ from parsmenkf.settings.option import options_of
 from parsmenkf.state.conventions import KEYS, Conventions, parse_conventions
 
 _LARGEST = 2**24
-_IN_ENSEMBLE = ("grid", "member_dim", "variables", "conventions")  # settings that may also stand there
+_IN_ENSEMBLE = ("grid", "member_dim", "variables", "conventions", "history")  # settings that may stand there
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,13 @@ def read_job(path: Path, command: str) -> Job:
             raise InputError(f"{path} gives {name} both at the top and under [ensemble]. Keep one.")
     if isinstance(keys.get("filter"), str):
         keys["filter"] = plugins.beside(keys["filter"], path.parent)
+    if command == "run" and "history" in keys:
+        raise InputError(
+            f"{path}: in a cycling job each forecast writes its own history. Name it under [model], as "
+            'history = "his.nc".'
+        )
+    if keys.get("asynchronous") is False and ("history" in keys or "history" in model):
+        raise InputError(f"{path}: history does nothing with asynchronous = false. Remove one of them.")
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
     parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
     if "out" in parsed:
@@ -72,7 +79,7 @@ def read_job(path: Path, command: str) -> Job:
         parsed["conventions"] = str(path.parent / os.path.expanduser(parsed["conventions"]))
     if "obs" in parsed:
         sources.insert(0, Source(parsed.pop("obs"), path.parent, f"{path}: obs"))
-    for name in {"predicted", "static"}.intersection(parsed):
+    for name in {"predicted", "static", "history"}.intersection(parsed):
         parsed[name] = _beside(path, parsed[name])
     files = (
         values.parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files")
@@ -103,7 +110,9 @@ def _as_one_analysis(keys: dict[str, Any], path: Path, cycling: bool) -> tuple[s
         if name in keys and meaning not in keys:
             of_run[name].parse(keys[name], f"{path}: {name}")
             keys[meaning] = keys.pop(name)
-    unused = [name for name in keys if cycling and name in of_run.keys() - options_of(Settings, "analyze")]
+    # The initial members have no records yet.
+    passed_over = of_run.keys() - options_of(Settings, "analyze") | {"asynchronous"}
+    unused = [name for name in keys if cycling and name in passed_over]
     parse_keys("run", {name: keys.pop(name) for name in unused}, str(path))
     return (*unused, "[model]") if cycling else ()
 

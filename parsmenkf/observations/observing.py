@@ -22,7 +22,7 @@ def observe(
     """Reject the rows that some member cannot predict, and return (used rows, N) predictions. Collective."""
     placed = np.flatnonzero(table.used)
     predicted, verdicts = np.empty((len(placed), owners.total)), np.zeros(len(table), np.uint8)
-    for rows, block, verdict in _blocks(table.team, types, table, members, owners):
+    for rows, block, verdict in predicted_blocks(table.team, types, table, members, owners):
         predicted[placed.searchsorted(rows)], verdicts[rows] = block, verdict
     for code, reason in REASONS.items():
         table.reject(verdicts == code, reason)
@@ -37,7 +37,7 @@ def observed_moments(
 ) -> tuple[Array, Array]:
     """Return every used row's mean and spread of the predictions, and else NaN. Collective."""
     mean, spread = np.full((2, len(table)), np.nan)
-    for rows, block, verdicts in _blocks(table.team, types, table, members, owners):
+    for rows, block, verdicts in predicted_blocks(table.team, types, table, members, owners):
         rows, block = rows[verdicts == 0], block[verdicts == 0]
         with np.errstate(over="ignore", invalid="ignore"):
             shift, anomalies = centre(block)
@@ -54,7 +54,7 @@ def departure_rms(table: ObservationSet, mean: Array) -> float:
     return float(np.hypot.reduce(norms) / np.sqrt(sum(counts))) if sum(counts) else np.nan
 
 
-def _blocks(
+def predicted_blocks(
     team: Team, types: Sequence[ObservationType], table: ObservationSet, members: Members, owners: Blocks
 ) -> Iterator[tuple[Indices, Array, Array]]:
     """Yield some of this rank's used rows, all members' predictions of them, and the verdicts."""

@@ -50,6 +50,9 @@ class Settings(Method):
         "Solve every K-th column of a grid each way, and interpolate the weights.",
         _FILES,
     )
+    asynchronous: bool = option(
+        False, values.switch, "", "Compare each observation with the members at its own time.", _FILES
+    )
     static: tuple[str, ...] = option(
         (),
         values.texts,
@@ -110,6 +113,9 @@ class Settings(Method):
         "TIME",
         "Use only observations in a window this long around the analysis time.",
         _ANALYZE,
+    )
+    history: tuple[str, ...] = option(
+        (), values.texts, "FILE...", "The members' records at other times. Implies asynchronous.", _ANALYZE
     )
     predicted: tuple[str, ...] = option(
         (), values.texts, "FILE...", "The model's own predictions of the observations, by id.", _ANALYZE

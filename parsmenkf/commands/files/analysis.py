@@ -17,6 +17,7 @@ from parsmenkf.analysis.field_statistics import POSTERIOR, PRIOR, FieldStatistic
 from parsmenkf.analysis.limits import RowBounds
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
+from parsmenkf.commands.files.asynchronous import RecordFiles
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.memory import allocator
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
@@ -39,8 +40,9 @@ from parsmenkf.observations.intake import Intake, assimilable, restate_errors
 from parsmenkf.observations.observing import observe, observed_moments
 from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
 from parsmenkf.observations.superobs import merge_keys
+from parsmenkf.observations.timing import time_slots
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
+from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, DistributedEnsemble
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, rounds_of
 from parsmenkf.state.geometry import Geometry, LocatedColumns
@@ -94,19 +96,26 @@ def analyse_files(
     errors = restate_errors(table, sources)
     with ExitStack() as stack:
         static = StaticFiles(team, ensemble, problem, settings.static_weight) if ensemble.static else None
+        records = RecordFiles(ensemble, problem.timed, owners.items(team.rank)) if problem.timed else None
         members, stored, allocate = _load(
-            stack, ensemble, table, problem, owners, settings, folder, listener, static
+            stack, ensemble, table, problem, owners, settings, folder, listener, static, records
         )
         if static:
             static.load(members.store.missing, allocate)
             static.observe(table, problem.types)
         store = members.store
         state = ByMember(team, store.head(problem.updated), owners)
+        if records:
+            timed = records.predict(table, problem.predicted, members, owners, allocate, listener.warn)
+            timed[problem.predicted.searchsorted(rows)], given = given, timed
+            del timed
+            if static:
+                _add_predictions(static.state.ensemble, problem, static.predictions(problem.predicted))
         _add_predictions(state, problem, given)
         del given
         if problem.levels:
             problem.levels.screen(table, members, owners)
-        forecasts = observe(table, problem.types, members, owners)
+        forecasts = observe(table, problem.compared, members, owners)
         for text in level_warnings(table, problem.types):
             listener.warn(text)
         if on_prior:
@@ -122,11 +131,12 @@ def analyse_files(
             _add_noise(store, ensemble, before.summary(PRIOR), settings, streams, state.own_members)
             del forecasts
             forecasts, after = (
-                observe(table, problem.types, members, owners),
+                observe(table, problem.compared, members, owners),
                 FieldStatistics(state, fields, allocate),
             )
         forecasts, compared = static.join(table, forecasts, settings.inflation) if static else [forecasts] * 2
-        intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners))
+        slots = time_slots(table, problem.timed, ensemble.records.now) if ensemble.records else None
+        intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners, slots))
         observations, used = intake.observations(forecasts, settings.outlier, compared), intake.compared
         del forecasts, compared
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
@@ -173,7 +183,7 @@ def analyse_files(
             with team.together():
                 stored.round(ensemble.fields, ensemble.limits)
             columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
-                table, problem.types, members, owners
+                table, problem.compared, members, owners
             )
             variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
             moved = _write(ensemble, state, before, after, folder, listener)
@@ -228,6 +238,7 @@ def _load(
     folder: Path,
     listener: Listener,
     static: StaticFiles | None,
+    records: RecordFiles | None,
 ) -> tuple[Members, StoredMembers, Allocate]:
     team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
     gaps = loading.find_gaps(team, files, layout)
@@ -235,6 +246,7 @@ def _load(
         kept = kept_rows(layout, gaps.missing, loading.single_precision(files, own, layout))
     size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
     size += static.bytes(gaps.missing) if static else 0
+    size += records.bytes(layout, gaps.missing) if records else 0
     allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
     with team.together():
         store = MemberStore(layout, gaps.missing, kept, len(own), allocate)
@@ -245,7 +257,7 @@ def _load(
     return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), stored, allocate
 
 
-def _add_predictions(state: ByMember, problem: FileProblem, values: Array) -> None:
+def _add_predictions(state: DistributedEnsemble, problem: FileProblem, values: Array) -> None:
     """Move the model's predictions from the ranks that hold their rows to those that hold the members."""
     first, holders = problem.layout.first_row(PREDICTED), problem.holders
     for part in pieces(max(holders.counts), state.slab_rows(SLAB_VALUES)):

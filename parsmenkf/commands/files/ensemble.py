@@ -10,6 +10,7 @@ from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble.headers import grid_header, member_headers
 from parsmenkf.formats.ensemble.members import MemberFiles, find_members, grid_paths, member_paths
 from parsmenkf.formats.ensemble.static import find_static, member_dims
+from parsmenkf.formats.ensemble.timeline import Timeline
 from parsmenkf.formats.jobfile import read_toml
 from parsmenkf.kernels.arrays import Limits
 from parsmenkf.listener import Listener
@@ -37,6 +38,7 @@ class FileEnsemble:
     limits: dict[str, Limits]
     passed_over: list[Field]  # those that would be analysed if they were not known to be fixed
     static: MemberFiles | None = None
+    records: Timeline | None = None  # for observations at their own times
 
 
 def open_ensemble(

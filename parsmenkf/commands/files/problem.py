@@ -1,10 +1,11 @@
 """What one analysis of files is about, once the observations are located and before a member is loaded."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parsmenkf.commands.files.asynchronous import timed_types
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.radii import Radii, source_radii
 from parsmenkf.commands.files.updates import Updates, source_updates
@@ -17,6 +18,7 @@ from parsmenkf.observations.heights import ObservedLevels, observed_levels
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.set import ObservationSet
 from parsmenkf.observations.superobs import Merged, merged_types
+from parsmenkf.observations.timing import TimedType, as_predicted
 from parsmenkf.observations.types import ObservationType, locate
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.settings.job import Settings
@@ -32,7 +34,7 @@ class FileProblem:
     types: list[ObservationType]
     layout: StateLayout
     updated: int  # the rows of the first two
-    predicted: Indices  # the rows of the table that the model has predicted
+    predicted: Indices  # the rows of the table that the model has predicted, or that records will
     holders: Blocks  # of those
     taper: Taper | None
     scale: VerticalScale | None
@@ -40,6 +42,8 @@ class FileProblem:
     radii: Radii
     merged: Merged
     updates: Updates
+    timed: list[TimedType]
+    compared: list[ObservationType]  # `types`, with the timed rows among the model's predictions
 
 
 def locate_problem(
@@ -55,6 +59,11 @@ def locate_problem(
     holders = team.blocks(len(predicted))
     given = ModelPredictions(predicted, holders.starts[team.rank]) if holders.total else None
     types = locate(table, description, sources, given, warn)
+    timed, compared = timed_types(ensemble, table, types, warn), types
+    if timed:
+        predicted = np.sort(np.concatenate([predicted, *(own.kind.rows for own in timed)]))
+        holders = team.blocks(len(predicted))
+        compared = as_predicted(table, types, ModelPredictions(predicted, holders.starts[team.rank]))
     merged = merged_types(table, types, sources, settings.superob)
     taken = [kind for kind in types if kind.source is not None and sources[kind.source].assimilate]
     observed = [kind.operator.field for kind in taken if isinstance(kind.operator, Interpolation)]
@@ -67,6 +76,8 @@ def locate_problem(
             positions(table, np.flatnonzero(table.used), description)
         if scale:
             levels = observed_levels(table, types, description, scale)
+            if timed:  # a level that a record's column reaches may lie beyond the state's
+                levels = replace(levels, unproven=[search for search, _ in levels.searches])
             measured = [field for field in ensemble.fields if field.name in scale.measures]
             needed = [name for field in measured for name in scale.measures[field.name].of(field).fields]
         period = description.period if any(description.period) else None
@@ -97,6 +108,8 @@ def locate_problem(
         radii,
         merged,
         source_updates(sources, ensemble, settings),
+        timed,
+        compared,
     )
 
 

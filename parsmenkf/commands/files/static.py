@@ -10,7 +10,7 @@ from parsmenkf.commands.files.problem import FileProblem
 from parsmenkf.commands.files.stored import StoredMembers
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble import loading
-from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.observations.forward import Members
 from parsmenkf.observations.observing import observe
 from parsmenkf.observations.set import ObservationSet
@@ -62,6 +62,12 @@ class StaticFiles:
     def observe(self, table: ObservationSet, types: Sequence[ObservationType]) -> None:
         """Reject the rows that a static member cannot predict."""
         self._predicted, self._rows = observe(table, types, self._members, self._owners), table.used
+
+    def predictions(self, rows: Indices) -> Array:
+        """Return those of some rows of the table, or 0. A static member has one record, for all times."""
+        values, known = np.zeros((len(rows), self._owners.total)), self._rows[rows]
+        values[known] = self._predicted[np.flatnonzero(self._rows).searchsorted(rows[known])]
+        return values
 
     def join(self, table: ObservationSet, forecasts: Array, inflation: float | str) -> tuple[Array, Array]:
         """Return the members' predictions with the static ones beside them, and ones of the joint spread."""

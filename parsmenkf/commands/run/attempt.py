@@ -12,6 +12,7 @@ from parsmenkf.analysis.extremes import extremes
 from parsmenkf.commands.run.clock import wrong_length
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.commands.run.predictions import collect
+from parsmenkf.commands.run.records import history_fault
 from parsmenkf.cycling.failures import FREE
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.disk import writing
@@ -59,6 +60,8 @@ class Attempt:
         plan, inspector.watch = self._plan, self._watch
         try:
             made = self._from_arrays(inspector) if plan.model.python else self._from_files(inspector)
+            if plan.model.history and not isinstance(made, str):
+                made = history_fault(plan, self._cycle, self.folder, self.known) or made
             if predicting and self.number != FREE and not isinstance(made, str):
                 path = self.folder / plan.model.predicted(self.known)
                 made = collect(path, self.folder.parent, self.number) or made

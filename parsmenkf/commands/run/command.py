@@ -125,7 +125,7 @@ def _fixed(plan: Plan) -> dict[str, Any]:
         "[ensemble] files": f"{plan.size} members, {names[0]} to {names[-1]} (checksum {checksum:08x})",
         **{f"[ensemble] {key}": value for key, value in plan.job.hints.stated.items()},
     }
-    for name in ("command", "python", "input", "output", "predictions", "templates", "links"):
+    for name in ("command", "python", "input", "output", "predictions", "history", "templates", "links"):
         fixed[f"[model] {name}"] = getattr(plan.model, name) or None
     for number, source in enumerate(plan.job.sources, 1):
         plain = asdict(Source((), source.base_dir, source.place))

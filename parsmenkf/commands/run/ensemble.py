@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from parsmenkf.commands.run import predictions, truth
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster, Forecasts
 from parsmenkf.commands.run.plan import Plan
+from parsmenkf.commands.run.records import cycle_records
 from parsmenkf.cycling.checkpointing import resume_flags
 from parsmenkf.cycling.failures import FREE
 from parsmenkf.cycling.loop import CycledEnsemble, CycleReport
@@ -27,6 +28,7 @@ from parsmenkf.formats.ensemble import increments, stacking, statistics
 from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart, record_at
+from parsmenkf.formats.ensemble.timeline import Timeline
 from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
@@ -69,6 +71,8 @@ class FileMembers(CycledEnsemble[Settings]):
         columns = plan.ensemble.description.columns
         self._feed = ObservationFeed(plan.job.sources, columns, self._warnings.warn, plan.calendar, team)
         self._restarts: dict[int, Restart] = {}  # by number, with the free run's
+        self._starts: dict[int, Restart] = {}  # of the latest forecasts,
+        self._histories: dict[int, list[Path]] = {}  # and what they wrote on the way
         self._ranks = np.zeros(0, np.intp)  # of the latest observations among their forecasts
         self.state = CycleState([])
 
@@ -140,6 +144,7 @@ class FileMembers(CycledEnsemble[Settings]):
         with self._team.together():
             if self._team.is_root:
                 self._compare_dates(cycle, forecasts)
+        self._starts, self._histories = self._restarts, forecasts.histories
         self._adopt(forecasts.made, cycle)
 
     def has_observations(self, cycle: int) -> bool:
@@ -231,7 +236,7 @@ class FileMembers(CycledEnsemble[Settings]):
             self._ranks = observation_ranks(self._table, predicted, streams)
 
         result = analyse_files(
-            replace(plan.ensemble, members=members),
+            replace(plan.ensemble, members=members, records=self._records(cycle, members, live)),
             self._table,
             plan.job.sources,
             settings,
@@ -245,6 +250,12 @@ class FileMembers(CycledEnsemble[Settings]):
         )
         self._restarts |= {number: self._moved(number, self._restarts[number], cycle) for number in live}
         return result
+
+    def _records(self, cycle: int, members: MemberFiles, numbers: Sequence[int]) -> Timeline | None:
+        if not (self._plan.settings.asynchronous and self._usable):
+            return None
+        starts, histories = [self._starts[n] for n in numbers], [self._histories[n] for n in numbers]
+        return cycle_records(self._team, self._plan, cycle, members, starts, histories)
 
     def _publish(self, cycle: int) -> None:
         with self._team.together():

@@ -12,6 +12,7 @@ from parsmenkf.analysis.extremes import wild_members
 from parsmenkf.commands.run.attempt import Attempt
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.plan import Plan
+from parsmenkf.commands.run.records import history_files
 from parsmenkf.cycling.checkpointing import resume_flags
 from parsmenkf.cycling.failures import FREE, Failure, FailureRule
 from parsmenkf.cycling.loop import CutShort
@@ -30,6 +31,7 @@ _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.1
 class Forecasts:
     made: dict[int, Restart] = field(default_factory=dict)  # by member number
     failures: list[Failure] = field(default_factory=list)
+    histories: dict[int, list[Path]] = field(default_factory=dict)
 
 
 @dataclass
@@ -117,7 +119,8 @@ class Forecaster:
         # The signal that stops a job may also have ended its models, which is no fault of theirs.
         if team.any(stopping()) and (busy or failures):
             raise CutShort
-        return Forecasts({number: made for part in parts for number, made in part.made.items()}, failures)
+        made = {number: own for part in parts for number, own in part.made.items()}
+        return Forecasts(made, failures, {n: own for part in parts for n, own in part.histories.items()})
 
     def _advance(self, share: _Share) -> bool:
         """Collect the forecasts that have ended and start others. Tell whether there were any."""
@@ -134,6 +137,9 @@ class Forecaster:
                     self._fail(share, attempt, result)
                 else:
                     share.found.made[attempt.number], share.latest[attempt.number] = result, attempt
+                    share.found.histories[attempt.number] = history_files(
+                        self._plan, attempt.folder, attempt.known
+                    )
                     share.punctual |= self._plan.lag(result[0].record, share.cycle) == 0
                     if self._plan.stopped_short(result[0].record, share.cycle):
                         share.early.append(attempt)

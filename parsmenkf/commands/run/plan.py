@@ -62,7 +62,8 @@ class Plan:
 
     def window(self, cycle: int) -> tuple[float, float]:
         """One formula gives a window's end and the next one's start, so no time falls between them."""
-        return self.time(cycle - 0.5), self.time(cycle + 0.5)
+        end = cycle if self.settings.asynchronous else cycle + 0.5
+        return self.time(end - 1), self.time(end)
 
     def lag(self, record: Record, cycle: int) -> float | None:
         """Return the steps by which a file's date falls short of a cycle's end, or None if it has no date."""
@@ -164,6 +165,7 @@ def _read(path: Path, flags: Mapping[str, Any]) -> tuple[Job, Settings, UserMode
     job = read_job(path, "run")
     settings = Settings(**{"seed": 0, "checkpoint_every": 1, **job.keys, **flags})
     model = parse_model(job.model, path)
+    settings = replace(settings, asynchronous=settings.asynchronous or bool(model.history))
     if settings.static and model.predictions:
         raise InputError(f"{model.place} predictions {NO_STATIC_PREDICTIONS}")
     for name, example in _NEEDED.items():

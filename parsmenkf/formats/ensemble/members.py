@@ -125,13 +125,13 @@ def find_members(
     """
     if member_dim is None:
         with open_dataset(paths[0]) as dataset:
-            member_dim = _usual_member_dim(
+            member_dim = usual_member_dim(
                 dataset if groups.state_is_in_root(dataset) else groups.flat(dataset)
             )
     contents, counts, records, subdomains = {}, {}, {}, {}
     for path in paths:
         with open_dataset(path) as dataset:
-            counts[path] = _count(groups.flat(dataset), path, member_dim)
+            counts[path] = member_count(groups.flat(dataset), path, member_dim)
             records[path] = choose_record(dataset, path, member_dim, when)
             contents[path] = _contents(dataset, member_dim)
             subdomains[path] = [text_attribute(dataset, name) for name in _SUBDOMAIN]
@@ -194,7 +194,7 @@ def find_members(
     return members
 
 
-def _usual_member_dim(dataset: Dataset) -> str | None:
+def usual_member_dim(dataset: Dataset) -> str | None:
     largest = max(
         dataset.variables.values(), key=lambda variable: math.prod(shape_of(variable)), default=None
     )
@@ -208,7 +208,7 @@ def _usual_member_dim(dataset: Dataset) -> str | None:
     return None
 
 
-def _count(dataset: Dataset, path: Path, member_dim: str | None) -> int:
+def member_count(dataset: Dataset, path: Path, member_dim: str | None) -> int:
     if member_dim is None:
         return 1
     if member_dim not in dataset.dimensions:

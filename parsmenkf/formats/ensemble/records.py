@@ -116,6 +116,26 @@ def choose_record(dataset: Dataset, path: Path, member_dim: str | None, when: st
     return record
 
 
+def every_record(dataset: Dataset, path: Path, member_dim: str | None) -> list[Record]:
+    """Return those that have a date. A variable on a time dimension that lacks the date gets the index -1."""
+    latest = choose_record(dataset, path, member_dim, None)
+    if latest.seconds is None or not latest.several:
+        return [] if latest.seconds is None else [latest]
+    merged = dataset if groups.state_is_in_root(dataset) else groups.flat(dataset)
+    dims = [dim for dim, size in merged.dimensions.items() if dim in latest.index and len(size) > 1]
+    clocks = {dim: clock for dim in dims if (clock := _clock(merged, dim)) is not None}
+    times = {dim: own for dim, clock in clocks.items() if (own := _dates(clock)[0]) is not None}
+    main = next(dim for dim, own in times.items() if own[latest.index[dim]] == latest.seconds)
+    records, rounding = [], _rounding(clocks[main], latest.calendar)
+    for at in np.flatnonzero(~np.isnan(times[main])).tolist():
+        seconds, index = float(times[main][at]), latest.index | dict.fromkeys(dims, -1)
+        for dim, own in times.items():
+            index[dim] = int(np.flatnonzero(np.abs(own - seconds) <= SAME_MOMENT).max(initial=-1))
+        doubt = rounding if round(seconds) % 900 else 0.0
+        records.append(replace(latest, index=index | {main: at}, seconds=seconds, rounding=doubt))
+    return records
+
+
 def _record(dataset: Dataset, path: Path, member_dim: str | None, when: str | None) -> Record:
     dims = [name for name in dataset.dimensions if name != member_dim and _is_record_dim(dataset, name)]
     # The fields' own time comes first, and the start of their forecast last.

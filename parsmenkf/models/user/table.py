@@ -71,6 +71,7 @@ KEYS: dict[str, values.Parser] = {
     "input": _inside,
     "output": _inside,
     "predictions": _inside,
+    "history": _inside,
     "templates": _files,
     "links": _files,
     "env": _variables,
@@ -89,6 +90,7 @@ class UserModel:
     input: str = ""
     output: str = ""
     predictions: str = ""
+    history: str = ""
     templates: Mapping[str, str] = field(default_factory=dict)
     links: Mapping[str, str] = field(default_factory=dict)
     env: Mapping[str, str] = field(default_factory=dict)
@@ -114,6 +116,10 @@ class UserModel:
     def predicted(self, known: Known) -> str:
         """Return the name of the predictions in the member's folder."""
         return self._name("predictions", self.predictions, known)
+
+    def history_name(self, known: Known) -> str:
+        """Return the name or the glob of the history in the member's folder."""
+        return self._name("history", self.history, known)
 
     def sources(self, key: str, known: Known) -> dict[str, Path]:
         """Return the templates or the links, by their names in the member's folder."""
@@ -161,6 +167,8 @@ class UserModel:
                 )
         if self.predictions and known["output"] != self.predicted(known) == known["input"]:
             raise InputError(f"{self.place} predictions names the model's input. Name a file that it writes.")
+        if self.history and self._furnished(self.history_name(known), known):
+            raise InputError(f"{self.place} history names a template or a link. Name a file that it writes.")
         self.variables(known)
         if self.command:
             self._check_program(known)
