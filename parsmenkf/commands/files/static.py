@@ -45,7 +45,7 @@ class StaticFiles:
         with team.together():
             store = MemberStore(layout, missing, kept_rows(layout, missing, self._single), len(own), allocate)
         stored = StoredMembers(team, files, own, store)
-        gaps = loading.Gaps(missing, missing, Runs.union([]))
+        gaps = loading.Gaps(missing, missing, loading.find_gaps(team, files, layout).doubtful - missing)
         loading.load(team, files, own, store, gaps, lambda _: None, stored.watch)
         stored.refuse_wild()
         for field in self._fields:

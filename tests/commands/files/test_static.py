@@ -83,6 +83,7 @@ def test_that_a_withheld_row_is_judged_by_the_same_spread(tmp_path):
         (lambda k: {**lon_lat(lon=LON[1:]), "t": ("lat lon", STATIC[k, :, 1:])}, "one shape"),
         (lambda k: {**lon_lat(), "u": ("lat lon", STATIC[k])}, "has no variable t"),
         (lambda k: {**lon_lat(), "t": ("lat lon", np.where(STATE > 0, np.nan, STATIC[k]))}, "members' mask"),
+        (lambda k: {**lon_lat(), "t": ("lat lon", np.where(STATE > 0, -999, STATIC[k]))}, "members' mask"),
     ],
 )
 def test_that_static_members_on_another_grid_are_refused(tmp_path, static, words):
