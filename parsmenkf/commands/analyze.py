@@ -11,6 +11,7 @@ import numpy as np
 from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.asynchronous import with_records
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
+from parsmenkf.commands.files.type_lines import type_lines
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble.members import grid_paths, member_paths
@@ -23,8 +24,9 @@ from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.paths import expand
 from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.listener import Listener
+from parsmenkf.observations.fit import type_summaries
 from parsmenkf.observations.observing import departure_rms
-from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.set import WITHHELD, ObservationSet
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.wording import counted
@@ -149,7 +151,7 @@ def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) ->
 
 
 def _warn_of_outcome(table: ObservationSet, result: FileAnalysis, output: Output, listener: Listener) -> None:
-    if not (counts := table.counts())["used"]:
+    if not (counts := table.counts())["used"] and list(counts["rejected"]) != [WITHHELD]:
         why = (
             f"See the status column of {output.folder / OBSERVATIONS}."
             if counts["read"]
@@ -178,7 +180,11 @@ def _summary(
         "time": None if members.record.seconds is None else members.record.date,
         "axes": ensemble.description.axes,
         "variables": result.variables,
-        "observations": table.counts() | {"assimilated": int(result.outcome.statistics["observations_used"])},
+        "observations": {
+            **table.counts(),
+            "assimilated": int(result.outcome.statistics["observations_used"]),
+            "types": type_summaries(result.fit, job.sources),
+        },
         "departure_rms": fit,
         "statistics": result.outcome.statistics,
         "members_on_disk": result.on_disk,
@@ -188,7 +194,7 @@ def _summary(
 
 
 def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
-    counts, fit, settings = summary["observations"], summary["departure_rms"], output.settings
+    counts, settings = summary["observations"], output.settings
     verb = "Compared" if settings.dry_run else f"Analysed with {settings.filter}:"
     static = f" and {summary['static_members']} static ones" * bool(settings.static)
     lines = [
@@ -197,9 +203,7 @@ def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
     ]
     rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
     lines.append(f"  observations: {counts['read']} read, {counts['used']} used{rejected}")
-    if counts["used"]:
-        after = "" if settings.dry_run else f", {fit['posterior']:.4g} after"
-        lines.append(f"  rms of observation minus mean: {fit['prior']:.4g} before{after}")
+    lines += [f"    {line}" for line in type_lines(counts["types"])]
     for name, facts in list(summary["variables"].items())[:_LISTED]:
         after = f" before, {facts['spread']:.4g} after" if "spread" in facts else ""
         alone = f" ({facts['missing']} missing, left alone)" if facts["missing"] else ""

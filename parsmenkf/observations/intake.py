@@ -59,15 +59,15 @@ class Intake:
         self._groups, self._error = None, self._deal(errors[self.rows])
         self._apart = ~self._taken  # the compared rows that are not one of the filter's observations
         self._moments = np.zeros((2, 0))  # of those
-        self.counted = np.ones(len(self.rows))  # each row's part of an observation, in the count of them
+        self.counted = np.ones(len(table))  # each row's share in the count of the observations
         if keys is not None:
             groups, ones = Groups(self._team, self._deal(keys[self.rows])), np.ones(len(self._error))
             weights = (groups.back(groups.first(self._error)) / self._error) ** 2
             totals = groups.total(weights, ones)
             self._groups, self._shares = groups, weights / groups.back(totals)
             self._error = groups.first(self._error) / np.sqrt(totals)
-            self.counted /= self.back(groups.total(ones, ones))
-            self._apart[self._taken] = self.counted < 1
+            self.counted[self.rows] /= self.back(groups.total(ones, ones))
+            self._apart |= self.counted[self.compared] < 1
         self.source = self.first(table.source)
 
     def first(self, column: NDArray[Any]) -> NDArray[Any]:

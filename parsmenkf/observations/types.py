@@ -25,6 +25,7 @@ from parsmenkf.state.fields import Field
 from parsmenkf.state.header import short_name
 
 Warn = Callable[[str], None]
+Key = tuple[int, str]  # of a type: its source and its variable
 
 
 class Declared(Protocol):
@@ -80,7 +81,7 @@ def locate(
     every = list(
         dict.fromkeys(key for keys in team.allgather([own[k] for k in firsts.argsort()]) for key in keys)
     )
-    names = {key: _name(sources[key[0]], key[1], sum(key[0] == other[0] for other in every)) for key in every}
+    names = type_names(sources, every)
     table.type = Labels.of(names[key] for key in own).select(codes)
 
     wanted = table.used & ~theirs
@@ -132,8 +133,17 @@ def together(team: Team, warn: Warn) -> Iterator[Warn]:
         warn(text)
 
 
-def _name(source: Declared, variable: str, variables: int) -> str:
-    return variable if not source.name else source.name if variables == 1 else f"{source.name} {variable}"
+def type_names(sources: Sequence[Declared], keys: Sequence[Key], short: bool = True) -> dict[Key, str]:
+    """A table's name is followed by the variable, unless it is `short` and stands for that variable alone."""
+    meanings: dict[str, set[str]] = {}
+    for source, variable in keys:
+        meanings.setdefault(sources[source].name or variable, set()).add(variable)
+    names = {}
+    for source, variable in keys:
+        name = sources[source].name or variable
+        alone = name == variable or (short and len(meanings[name]) == 1)
+        names[source, variable] = name if alone else f"{name} {variable}"
+    return names
 
 
 def _use_the_states_names(

@@ -34,6 +34,7 @@ from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array, Indices, count, pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.listener import Listener
+from parsmenkf.observations.fit import Fit, measure_fit
 from parsmenkf.observations.forward import PREDICTED, Members, positions
 from parsmenkf.observations.innovations import level_warnings, type_warnings
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
@@ -58,6 +59,7 @@ class FileAnalysis:
     variables: dict[str, dict[str, Any]]  # for each: cells, missing, and the rms prior_spread and spread
     seconds: dict[str, float]  # read, analysis and write
     on_disk: bool  # whether any rank kept its members in a scratch file
+    fit: Fit
 
 
 @dataclass(frozen=True)
@@ -199,10 +201,11 @@ def analyse_files(
         table.reject(~assimilable(table, sources), WITHHELD)
     if settings.increments:
         write_increments(team, ensemble.members, fields, folder / MEMBERS, folder)
+    fit = measure_fit(table, problem.types, columns, intake.counted)
     clock.append(time.perf_counter())
     seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
     return FileAnalysis(
-        replace(outcome, warnings=warnings), columns, variables, seconds, team.any(store.on_disk)
+        replace(outcome, warnings=warnings), columns, variables, seconds, team.any(store.on_disk), fit
     )
 
 

@@ -62,9 +62,10 @@ class Attempt:
             made = self._from_arrays(inspector) if plan.model.python else self._from_files(inspector)
             if plan.model.history and not isinstance(made, str):
                 made = history_fault(plan, self._cycle, self.folder, self.known) or made
-            if predicting and self.number != FREE and not isinstance(made, str):
+            if predicting and not isinstance(made, str):
                 path = self.folder / plan.model.predicted(self.known)
-                made = collect(path, self.folder.parent, self.number) or made
+                fault = collect(path, self.folder.parent, self.number)
+                made = fault if fault and self.number != FREE else made  # the free run's are only scored
         except (InputError, RunError) as error:
             if " cannot be written: " in str(error):  # our disk is full, which is not the member's fault
                 raise

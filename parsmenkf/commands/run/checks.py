@@ -1,7 +1,6 @@
 """All that can be refused before the first forecast, so that a typing error does not cost a queue's wait."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +73,6 @@ def check_observations(team: Team, plan: Plan, cycles: range, listener: Listener
 
 def rehearse(plan: Plan, table: ObservationSet, folder: Path) -> list[str]:
     """Read the initial members and place observations on them. Return the fields with spread. Collective."""
-    # Identical members are a fair start for a model with noise of its own. A dry run adds none.
-    settings = replace(plan.settings, dry_run=True, increments=False, model_noise=1.0)
+    settings = plan.dry_run
     result = analyse_files(plan.ensemble, table, plan.job.sources, settings, Streams(0), folder, Listener())
     return [name for name, facts in result.variables.items() if facts["prior_spread"] > 0]

@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from parsmenkf.commands.files.type_lines import type_lines
 from parsmenkf.commands.run import checks, truth
 from parsmenkf.commands.run.ensemble import FileMembers
 from parsmenkf.commands.run.folders import Folders
@@ -22,6 +23,7 @@ from parsmenkf.formats.history import History
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.formats.output import NEXT, Output, claim_output
 from parsmenkf.listener import Listener
+from parsmenkf.observations.fit import added, type_summaries
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings import values
 from parsmenkf.wording import counted
@@ -159,6 +161,9 @@ def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float
             "used": read - sum(notes["rejected"].values()),
             "assimilated": int(series["observations_used"].sum()),
             "rejected": notes["rejected"],
+            "types": type_summaries(
+                added(notes.get("fit", ())), plan.job.sources, added(notes.get("free_fit", ()))
+            ),
         },
         "seconds": {"total": seconds}
         | {name: series[f"seconds_{name}"].sum() for name in ("forecast", "analysis", "files")},
@@ -171,9 +176,7 @@ def _readable(summary: Mapping[str, Any], history: History, folder: Path) -> str
     counts, spread, seconds = (summary[key] for key in ("observations", "spread", "seconds"))
     rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
     lines = [f"Observations: {counts['read']} read, {counts['used']} used{rejected}."]
-    if counts["used"]:
-        before, after = (history.scored_mean(name) for name in ("innovation_rms", "residual_rms"))
-        lines.append(f"Their rms distance from the mean: {before:.4g} before an analysis, {after:.4g} after.")
+    lines += [f"  {line}" for line in type_lines(counts["types"])]
     lines.append(f"{history.quantity}, as the mean of cycles 1 to {history.cycles}:")
     rmse = {name: f"RMSE {error:<10.4g} " for name, error in summary.get("rmse", {}).items()}
     lines += [f"  free run  {rmse['free']}".rstrip()] if rmse else []

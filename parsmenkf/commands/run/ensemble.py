@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, Predicted, analyse_files
+from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.commands.files.type_lines import type_series
 from parsmenkf.commands.run import predictions, truth
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster, Forecasts
@@ -33,9 +35,11 @@ from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
+from parsmenkf.observations.fit import Fit, added, type_summaries
 from parsmenkf.observations.intake import assimilable
 from parsmenkf.observations.observing import departure_rms
-from parsmenkf.observations.set import NO_PREDICTION, ObservationSet
+from parsmenkf.observations.set import NO_PREDICTION, NOT_SELECTED, WITHHELD, ObservationSet
+from parsmenkf.observations.types import setting
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 
@@ -153,13 +157,23 @@ class FileMembers(CycledEnsemble[Settings]):
         return self._team.any(bool(assimilable(self._table, self._plan.job.sources).any()))
 
     def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
+        held = ~setting(self._plan.job.sources, "assimilate", self._table.source) & (FREE in self._restarts)
+        withheld = self._table.select(held)  # as they were read
         result = self._analyse_files(cycle, method, inflation_state)
+        withheld.reject(~self._table.status.equals(WITHHELD)[held], NOT_SELECTED)
+        fits = {"fit": result.fit, "free_fit": self._fit_free_run(cycle, withheld)}
         self._publish(cycle)
         series = self._series(cycle, self._table, result)
+        series |= type_series(
+            type_summaries(result.fit, self._plan.job.sources, fits["free_fit"], short=False)
+        )
+        self.state.notes |= {key: added(self.state.notes.get(key, ()), fit) for key, fit in fits.items()}
         report = CycleReport.of(result.outcome, series)
+        # The filter's figure is over superobservations, and could not be set beside residual_rms.
+        series = {**report.series, "innovation_rms": departure_rms(self._table, result.columns["prior_mean"])}
         warnings = [*self._warnings.texts, *report.warnings]
         self._warnings.texts.clear()
-        return replace(report, warnings=warnings, detail=self._detail(report.series))
+        return replace(report, series=series, warnings=warnings, detail=self._detail(series))
 
     def _read_observations(self, cycle: int) -> None:
         self._table = self._feed.between(*self._plan.window(cycle))
@@ -216,34 +230,24 @@ class FileMembers(CycledEnsemble[Settings]):
         self, cycle: int, settings: Settings, inflation_state: dict[str, float] | None
     ) -> FileAnalysis:
         team, plan, live = self._team, self._plan, self.state.live
-        files = [
-            replace(file, members=range(column, column + 1))
-            for column, number in enumerate(live)
-            for file in self._restarts[number]
-        ]
-        files.sort(key=lambda file: file.part)
-        members = MemberFiles(tuple(files), tuple(map(plan.label, live)), None)
         folder = self._folders.analysis(cycle)
         with team.together(), writing(folder, self._folders.out):
             if team.is_root:
                 folder.mkdir(parents=True)
-        paths = [
-            predictions.collected(self._folders.of(cycle), number) for number in live if self._predicting
-        ]
         streams = Streams(settings.seed or 0, cycle)
 
         def rank(predicted: Array) -> None:
             self._ranks = observation_ranks(self._table, predicted, streams)
 
         result = analyse_files(
-            replace(plan.ensemble, members=members, records=self._records(cycle, members, live)),
+            self._ensemble(cycle, live),
             self._table,
             plan.job.sources,
             settings,
             streams,
             folder,
             self._warnings,
-            predicted=Predicted(paths, True, "[model] predictions"),
+            predicted=self._predicted(cycle, live),
             inflation_state=inflation_state,
             on_prior=rank,
             keep_if_unobserved=not (settings.model_noise or settings.inflate_everywhere or settings.bounds),
@@ -251,11 +255,40 @@ class FileMembers(CycledEnsemble[Settings]):
         self._restarts |= {number: self._moved(number, self._restarts[number], cycle) for number in live}
         return result
 
+    def _fit_free_run(self, cycle: int, withheld: ObservationSet) -> Fit:
+        """Compare it by a dry run, as an ensemble of two equal members. A score never ends the job."""
+        if not self._team.any(bool(withheld.used.any())):
+            return []
+        plan, twice = self._plan, [FREE, FREE]
+        arguments = (plan.job.sources, plan.dry_run, Streams(0), self._folders.analysis(cycle), Listener())
+        try:
+            predicted = self._predicted(cycle, twice)
+            return analyse_files(
+                replace(self._ensemble(cycle, twice), static=None), withheld, *arguments, predicted=predicted
+            ).fit
+        except (InputError, RunError) as error:
+            self._warnings.warn(f"The free run cannot be compared with the withheld observations. {error}")
+            return []
+
+    def _ensemble(self, cycle: int, numbers: Sequence[int]) -> FileEnsemble:
+        files = [
+            replace(file, members=range(column, column + 1))
+            for column, number in enumerate(numbers)
+            for file in self._restarts[number]
+        ]
+        files.sort(key=lambda file: file.part)
+        members = MemberFiles(tuple(files), tuple(map(self._plan.label, numbers)), None)
+        return replace(self._plan.ensemble, members=members, records=self._records(cycle, members, numbers))
+
     def _records(self, cycle: int, members: MemberFiles, numbers: Sequence[int]) -> Timeline | None:
         if not (self._plan.settings.asynchronous and self._usable):
             return None
         starts, histories = [self._starts[n] for n in numbers], [self._histories[n] for n in numbers]
         return cycle_records(self._team, self._plan, cycle, members, starts, histories)
+
+    def _predicted(self, cycle: int, numbers: Sequence[int]) -> Predicted:
+        paths = [predictions.collected(self._folders.of(cycle), n) for n in numbers if self._predicting]
+        return Predicted(paths, True, "[model] predictions")
 
     def _publish(self, cycle: int) -> None:
         with self._team.together():

@@ -57,6 +57,11 @@ class Plan:
         names = {*catalog.usual, *analysed, *(catalog.scalars if self.model.python else ())}
         return [field for name, field in catalog.fields.items() if name in names]
 
+    @property
+    def dry_run(self) -> Settings:
+        """Settings that only compare. With noise the members may be identical, and a dry run adds none."""
+        return replace(self.settings, dry_run=True, increments=False, model_noise=1.0)
+
     def time(self, cycle: float) -> float:
         return self.start + cycle * (self.settings.step or 0)
 

@@ -176,3 +176,19 @@ def test_that_a_mistake_is_refused_before_the_first_forecast(tmp_path, kind, new
     with pytest.raises(InputError, match=message):
         run(job)
     assert not (tmp_path / "out/cycles").exists()
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_that_the_free_runs_own_predictions_are_scored_if_it_makes_any(tmp_path, answers):
+    clock = ("time", np.arange(5.0), {"units": "days since 2024-01-01"})
+    write_nc(tmp_path / "truth.nc", {"time": clock, "x": ("time i", np.zeros((5, 4)))})
+    job = predicting_job(tmp_path, "function", f"member += {answers}", top='truth = "truth.nc"', cycles=1)
+    (tmp_path / "held.csv").write_text("variable,i,time,value,error\nflux,1,2024-01-02,2,1\n")
+    job.write_text(job.read_text() + '[[observations]]\nfiles = "held.csv"\nassimilate = false\n')
+    result = run(job)
+    assert_kalman(result.ensemble, [1])
+    withheld = result.summary["observations"]["types"]["flux"]["withheld"]
+    assert withheld["posterior"]["bias"] == pytest.approx(2 - FLUX[1] @ result.ensemble.mean(axis=1))
+    if answers:
+        assert withheld["free"]["bias"] == pytest.approx(2 - FLUX[1] @ MATRIX @ INITIAL.mean(axis=1))
+    assert any("free run cannot be compared" in text for text in result.warnings) != answers
