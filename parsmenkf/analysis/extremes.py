@@ -46,9 +46,12 @@ def wild_members(ends: Array, names: Sequence[str], sizes: Sequence[int]) -> dic
             for gap in np.flatnonzero(((top - high > limit) | coded) & (2 * below >= len(order)))[:1]:
                 least, most = sorted((sign * low[gap] + 0.0, sign * high[gap] + 0.0))
                 for member in order[gap + 1 :].tolist():
+                    overflows = field[member, side] ** 2 == np.inf
                     found.setdefault(
                         member,
-                        f"{name} reaches {sign * field[member, side]:.6g}, where the other members' lies "
+                        f"{name} has values so large that its spread overflows: "
+                        * bool(overflows)
+                        + f"{name} reaches {sign * field[member, side]:.6g}, where the other members' lies "
                         f"between {least:.4g} and {most:.4g}",
                     )
     return dict(sorted(found.items()))
