@@ -77,8 +77,7 @@ def timed_types(
     with team.together():
         for kind, *known in zip(types, *shares, strict=True):
             names = frozenset(name for own, _ in known for name in own)
-            varying = {name for name in names if ensemble.description.fields[name].role == "analysed"}
-            needed = varying or (names & held) or names
+            needed = (names & records.varying) or (names & held) or names
             times = {t for t, own in records.snapshots.items() if own.parts and needed <= own.parts.keys()}
             if times:
                 times |= {records.now} if records.with_state and records.now is not None else set()
@@ -202,7 +201,7 @@ class RecordFiles:
         """For a user's operator, which asks for fields as it goes."""
         if (stored := snapshot.field(field)).part != NO_FILE:
             return loading.read_rows(snapshot.members, self._own[member], stored)
-        if field.role != "analysed":
+        if field.name not in self._records.varying:
             return state.from_file(member, field)
         raise InputError(
             f"An operator needs {field.name} at {snapshot.members.record.date}, which "

@@ -43,6 +43,7 @@ class Timeline:
     calendar: str
     rounding: float  # of the stored times, in seconds
     wide: frozenset[str]  # the fields that float32 cannot hold
+    varying: frozenset[str]  # those that the state cannot stand in for
     path: Path  # the first file, for messages
 
 
@@ -106,7 +107,23 @@ def timeline(
             "coarse to interpolate between its records. Store them as float64, or count from a later origin."
         )
     wide = frozenset(name for _, held in found for name, single in held.items() if not single)
-    return Timeline(snapshots, now and instant(now), with_state, calendar, rounding, wide, first.path)
+    facts = calendar, rounding, wide, _varying(members, fields), first.path
+    return Timeline(snapshots, now and instant(now), with_state, *facts)
+
+
+def _varying(members: MemberFiles, fields: Sequence[Field]) -> frozenset[str]:
+    """Leave out the fixed fields, and those with no time dimension in a file whose others have one."""
+    names: set[str] = set()
+    for file in members.firsts:
+        with netcdf.open_dataset(file.path) as dataset:
+            timed = {
+                field.name: not file.record.index.keys().isdisjoint(stored.dimensions)
+                for field in fields
+                if field.role == "analysed" and file.part in field.storage.parts
+                if (stored := stored_variable(dataset, field.storage, field.name)) is not None
+            }
+        names.update([name for name in timed if timed[name]] or timed)
+    return frozenset(names)
 
 
 def _aligned(by_member: Mapping[int, list[Found]], members: MemberFiles) -> list[tuple[Found, ...]]:

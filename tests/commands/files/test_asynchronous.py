@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble import loading
 from tests.support.files import (
+    EAST,
     LAT,
     LON,
     N_MEMBERS,
+    NORTH,
     analyze,
     kalman_mean,
     lon_lat,
@@ -22,6 +24,7 @@ from tests.support.files import (
     write_nc,
     write_obs,
 )
+from tests.support.models import expected_rows, perturbed_copies, write_rows
 
 HOURS = np.array([0.0, 2, 3, 6])
 SIZE = len(LAT) * len(LON)
@@ -143,7 +146,6 @@ def test_that_each_type_goes_through_its_operator_at_the_records_that_hold_its_f
         [ensemble]
         files = "prior/m*/rst.nc"
         history = "prior/m*/his*.nc"
-        fixed = ["h"]
         derived.q = "h * t**2"
         [[observations]]
         files = "q.csv"
@@ -252,3 +254,51 @@ def test_that_histories_that_do_not_pair_up_or_are_absent_are_refused(tmp_path):
     del given["history"]
     with pytest.raises(InputError, match="needs records at several dates"):
         analyze(tmp_path, **given, asynchronous=True)
+
+
+def test_that_roms_profiles_lie_between_those_of_the_two_records(tmp_path, shared_data):
+    def change(member, name, variable):
+        return variable[...] + 0.05 * member if name in ("temp", "zeta") else None
+
+    members = perturbed_copies([shared_data / "models/roms/norfjords_his.nc"], tmp_path, 2, change)
+    rows = expected_rows(shared_data / "models/roms/expected-profiles.csv")
+    obs = write_rows(tmp_path / "obs.csv", [row | {"time": "2015-09-07T05:15:00"} for row in rows])
+    early, late, own = (
+        analyze(tmp_path, ensemble=members, obs=obs, dry_run=True, **flags).column("prior_mean")
+        for flags in ({"time": "2015-09-07T05:00"}, {"time": "2015-09-07T06:00"}, {"asynchronous": True})
+    )
+    assert np.nanmax(np.abs(late - early)) > 0.01
+    assert_allclose(own, 0.75 * early + 0.25 * late, rtol=1e-5)
+
+
+def test_that_histories_may_come_in_tiles(tmp_path):
+    def tile(k, number, which):
+        lon, lat = np.meshgrid(LON + 100 * number, LAT)
+        places = {"lon": ("y x", lon, EAST), "lat": ("y x", lat, NORTH)}
+        return {**places, **clock(HOURS[which]), "t": ("time y x", (OTHER, RECORDS)[number == 0][k, which])}
+
+    for name, which in (("rst", slice(3, 4)), ("his", slice(None))):
+        for k, number in np.ndindex(N_MEMBERS, 2):
+            write_nc(tmp_path / f"m{k}" / f"{name}.tile{2 - number}.nc", tile(k, number, which))
+    given = {"ensemble": str(tmp_path / "m*/rst*"), "obs": observations(tmp_path), "dry_run": True}
+    result = analyze(tmp_path, **given, history=str(tmp_path / "m*/his*"))
+    assert_allclose(result.column("prior_mean"), predicted().mean(axis=0), rtol=1e-5)
+    with pytest.raises(InputError, match="comes in 1 tile"):
+        analyze(tmp_path, **given, history=str(tmp_path / "m*/his.tile1.nc"))
+
+
+def test_that_the_models_own_predictions_stand_beside_those_from_records(team, mpi_tmp_path):
+    theirs = random_members(2, seed=9)
+
+    def make():
+        given = files(mpi_tmp_path)
+        lines = [(f"o{n}", LON[i], LAT[j], date(hour), value) for n, (j, i, hour, value) in enumerate(ROWS)]
+        write_obs(mpi_tmp_path, lines, "id,lon,lat,time")
+        for k, (one, other) in enumerate(theirs.tolist()):
+            (mpi_tmp_path / f"hx_mem{k + 1}.csv").write_text(f"id,predicted\no1,{one}\no4,{other}\n")
+        return given | {"predicted": str(mpi_tmp_path / "hx_*.csv")}
+
+    result, hx = analyze(mpi_tmp_path, team, **on_root(team, make)), predicted()
+    hx[:, [1, 4]] = theirs
+    assert_allclose(result.members().mean(axis=0), kalman_mean(RECORDS[:, 3:], hx, VALUES), atol=1e-9)
+    assert_allclose(result.column("posterior_mean"), kalman_mean(hx, hx, VALUES), atol=1e-5)

@@ -143,3 +143,27 @@ def test_that_lorenz_96_is_tracked_far_better_with_each_observation_at_its_time(
     own, at_once = lorenz_errors(tmp_path)
     assert own < 0.6 * at_once
     assert own < ERROR
+
+
+PROGRAM = """
+import sys, netCDF4, numpy as np
+
+with netCDF4.Dataset(sys.argv[1]) as file:
+    states = [file["x"][:].reshape(-1, len(file["i"]))[-1]]
+for _ in range(STEPS):
+    states.append(ADVANCE(states[-1]))
+with netCDF4.Dataset(sys.argv[2], "w") as file:
+    file.createDimension("time", None), file.createDimension("i", len(states[0]))
+    time = file.createVariable("time", "f8", "time")
+    time.units, time[:] = "days since 2024-01-01", int(sys.argv[3]) - 1 + np.arange(1, 5) / STEPS
+    file.createVariable("i", "f8", "i")[:] = np.arange(len(states[0]))
+    file.createVariable("x", "f8", ("time", "i"))[:] = states[1:]
+"""
+
+
+def test_that_a_programs_output_may_hold_the_records(tmp_path):
+    job = write_linear_job(tmp_path, cycles=2, top="asynchronous = true")
+    edit(job, '"-S", ', "")
+    (tmp_path / "model.py").write_text(f"import numpy as np\n{LINEAR}{PROGRAM}")
+    write_obs(tmp_path, [(k, k % SIZE, value) for k, value in enumerate(VALUES)], 4)
+    assert_kalman(run(job, parallel=2).members("x")[:, -1].T, 8)
