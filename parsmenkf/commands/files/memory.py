@@ -79,7 +79,10 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     share = -(-sizes.observations // ranks)
     kept = _resident() + _LIBRARIES + _PER_OBSERVATION * share
     if settings.stride > 1:  # the nodes' weights, and those that are being solved
-        kept += 8 * (sizes.members + 8) * sizes.members * (kept_nodes(sizes.members) + 64) + 32 * SLAB_VALUES
+        kept += (
+            8 * (sizes.members + 8) * sizes.members * (kept_nodes(sizes.members) * sizes.groups + 64)
+            + 32 * SLAB_VALUES
+        )
     if settings.static:  # the predictions are kept as they are, and scaled
         kept += 2 * 8 * share * sizes.members + 3 * 8 * 2 * SLAB_VALUES
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is None:
