@@ -34,7 +34,9 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
     }
 
 
-def health_warnings(statistics: dict[str, float], method: Method, changed: bool) -> list[str]:
+def health_warnings(
+    statistics: dict[str, float], method: Method, changed: bool, static: bool = False
+) -> list[str]:
     warnings, algorithm = [], method.algorithm
     if statistics["observations_used"] and not changed:
         warnings.append(UNCHANGED)
@@ -51,10 +53,11 @@ def health_warnings(statistics: dict[str, float], method: Method, changed: bool)
         )
     # A healthy filter stays below this even with a single observation, whose ratio is chi-square.
     number = max(statistics["observations_used"], 1)
+    widen = "static_weight" if static else "the inflation, make it adaptive"
     if statistics["innovation_ratio"] > 3 + 30 / number:
         warnings.append(
             f"{DIVERGING}: the squared innovations are {statistics['innovation_ratio']:.3g} "
             "times what the spread and the observation errors allow. Check the observations' units and "
-            f"errors, then raise the inflation, make it adaptive, or use {localize}."
+            f"errors, then raise {widen}, or use {localize}."
         )
     return warnings

@@ -108,7 +108,7 @@ def assimilate(
         vectors[3] > 0,
         statistics,
         inflation_state,
-        health_warnings(statistics, method, tally.changed),
+        health_warnings(statistics, method, tally.changed, static is not None),
         {
             "observe": observed.finished - started,
             "solve": prepared - observed.finished,

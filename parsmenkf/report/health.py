@@ -35,6 +35,8 @@ def accepted_ratios(count: float) -> tuple[float, float]:
 
 
 def more_spread(settings: Mapping[str, Any]) -> str:
+    if settings.get("static"):
+        return "Try a larger --static-weight."
     inflate = "--rtps 0.5" if settings.get("inflation") == "adaptive" else "a larger or adaptive --inflation"
     algorithm = FILTERS.get(settings.get("filter", ""))  # a user's own is not loaded for a report
     if algorithm and not algorithm.takes_radius:
@@ -43,6 +45,8 @@ def more_spread(settings: Mapping[str, Any]) -> str:
 
 
 def less_spread(settings: Mapping[str, Any]) -> str:
+    if settings.get("static"):
+        return "Try a smaller --static-weight."
     inflation = settings.get("inflation", 1)
     causes = ["--inflation"] * (inflation != "adaptive" and inflation > 1)
     causes += [
@@ -78,7 +82,9 @@ def cycling_findings(history: History) -> list[Finding]:
     twin = history.command == "twin"
     findings = []
     if "rmse_analysis" in series and not np.isnan(series["rmse_analysis"]).all():
-        findings = [*_skill(series), _dispersion(series, history.settings)]
+        findings = _skill(series)
+        if not history.settings.get("static"):  # the members' spread is then only a part of the covariance
+            findings.append(_dispersion(series, history.settings))
     used = np.nan_to_num(series["observations_used"])
     if not used.any():
         remedy = "Check their times and positions with the command 'analyze --job JOB.toml --dry-run'."

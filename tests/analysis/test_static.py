@@ -105,6 +105,11 @@ def test_that_adaptive_inflation_explains_only_what_the_static_variance_does_not
     assert_close(result.ensemble, hybrid("etkf", inflated(X - 3, result.inflation)), 1e-12)
 
 
+def test_that_a_single_state_is_not_told_to_inflate():
+    (warning,) = analyze(X[:, :1], VALUES + 50, VARIANCES, PICKED, static=STATIC).warnings
+    assert "raise static_weight" in warning
+
+
 def test_that_a_single_state_can_be_cycled():
     options = {"covariance": VARIANCES, "operator": PICKED, "static": STATIC, "static_weight": G}
     result = cycle(ensemble=X[:, :1], step=lambda x, *_: x + 1, observations=[VALUES, None], **options)
