@@ -2,7 +2,7 @@
 
     python3.12 benchmarks/speed.py [PART...]
 
-The parts are global, local, qg, ranks, memory, solvers and files; by default all, in about 25 minutes.
+The parts are global, local, qg, ranks, memory, solvers, files and dealt; by default all, in about 25 minutes.
 It installs the peers and this checkout into .venv-peers, so that all use one NumPy and one BLAS.
 The peers' current releases need Python 3.12 or later.
 """
@@ -105,6 +105,7 @@ PARTS = {
     "memory": memory,
     "solvers": lambda: python(HERE / "solvers.py"),
     "files": lambda: python(HERE / "memory_cap.py"),
+    "dealt": lambda: python(HERE / "memory_ranks.py"),
 }
 
 
