@@ -27,7 +27,7 @@ def type_warnings(table: ObservationSet, rows: Indices, mean: Array, spread: Arr
     warnings = []
     for name, (number, *sums) in sorted(totals.items()):
         far, absurd, outliers, *moments = np.array(sums) / number
-        causes = _causes(*moments) if far >= 0.5 else []
+        causes = _causes(*moments) if (far if number >= _ENOUGH else absurd) >= 0.5 else []
         rejected = outliers >= _NEARLY_ALL and number >= _ENOUGH
         if rejected or causes or absurd >= 0.5:
             fate = f"{outliers * number:.0f} of {number:.0f} were rejected as outliers"

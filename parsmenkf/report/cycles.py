@@ -16,6 +16,7 @@ from parsmenkf.wording import counted
 
 _MOST_POINTS, _MOST_BARS, _MOST_CURVES = 400, 43, 10
 _BY_VARIABLE = "spread_forecast_"
+_MOST_TYPES = 4
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _CURVES = {  # series: legend, colour, line
     "rmse_free": ("free run error", GREY, "-"),
@@ -173,7 +174,11 @@ def _innovations(history: History) -> Section:
         )
         if name in series and len(np.unique(series[name][np.isfinite(series[name])])) > 1
     }
-    rows = [2] + [1] * (len(varying) + ("residual_rms" in series))
+    types = [name.removesuffix(": posterior_rms") for name in series if name.endswith(": posterior_rms")]
+    fits = {name: (f"{name}: prior_rms", f"{name}: posterior_rms") for name in types[:_MOST_TYPES]}
+    if len(types) < 2 and "residual_rms" in series:  # with several types, these would mix units
+        fits = {"the observations": ("innovation_rms", "residual_rms")}
+    rows = [2] + [1] * (len(varying) + len(fits))
     figure, grid = panels(len(rows), 1, 0.5 + 1.2 * sum(rows), sharex=True, height_ratios=rows)
     top = grid[0, 0]
     top.axhspan(1 / TOLERANCE, TOLERANCE, color=canvas.GREEN, alpha=0.12, linewidth=0, label="healthy")
@@ -184,11 +189,10 @@ def _innovations(history: History) -> Section:
     for (axes,), (text, values) in zip(grid[1:], varying.items(), strict=False):
         _curve(axes, values, color=GREY)
         axes.set_ylabel(text)
-    if "residual_rms" in series:
-        fit = grid[-1, 0]
-        _curve(fit, series["innovation_rms"], color=ORANGE, label="from the forecast")
-        _curve(fit, series["residual_rms"], color=BLUE, label="from the analysis")
-        fit.set(ylabel="rms distance of\nthe observations", ylim=(0, None))
+    for (fit,), (name, (before, after)) in zip(grid[1 + len(varying) :], fits.items(), strict=True):
+        _curve(fit, series[before], color=ORANGE, label="from the forecast")
+        _curve(fit, series[after], color=BLUE, label="from the analysis")
+        fit.set(ylabel=f"rms distance of\n{canvas.literal(name)}", ylim=(0, None))
         fit.legend(**_BESIDE)
     for (axes,) in grid:
         _cycle_axis(axes, history)
