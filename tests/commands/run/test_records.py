@@ -167,3 +167,15 @@ def test_that_a_programs_output_may_hold_the_records(tmp_path):
     (tmp_path / "model.py").write_text(f"import numpy as np\n{LINEAR}{PROGRAM}")
     write_obs(tmp_path, [(k, k % SIZE, value) for k, value in enumerate(VALUES)], 4)
     assert_kalman(run(job, parallel=2).members("x")[:, -1].T, 8)
+
+
+def test_that_the_free_run_is_compared_with_withheld_observations_at_their_times(tmp_path):
+    job = linear_job(tmp_path, top='truth = "truth.nc"', cycles=2)
+    job.write_text(job.read_text() + "assimilate = false\n")
+    days = ("time", [1.0, 2], {"units": "days since 2024-01-01"})
+    write_nc(tmp_path / "truth.nc", {"time": days, "x": ("time i", np.zeros((2, SIZE)))})
+    free = [(np.linalg.matrix_power(MATRIX, k) @ INITIAL.mean(axis=1))[k % SIZE] for k in range(1, 9)]
+    fit = run(job).summary["observations"]["types"]["x"]["withheld"]
+    assert_allclose(
+        [fit[when]["rms"] for when in ("free", "prior")], np.sqrt(np.mean((VALUES[1:9] - free) ** 2))
+    )
