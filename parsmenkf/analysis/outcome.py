@@ -1,6 +1,7 @@
 """What an analysis found, beside the ensemble itself."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from parsmenkf.kernels.arrays import Array, Mask
 
@@ -14,6 +15,6 @@ class Outcome:
     prior_spread: Array  # (m,) after inflation
     used: Mask  # (m,) False for an outlier
     statistics: dict[str, float]
-    inflation_state: dict[str, float]  # for the next cycle
+    inflation_state: dict[str, Any]  # for the next cycle
     warnings: list[str]
     seconds: dict[str, float]  # of each phase, on this rank

@@ -13,11 +13,12 @@ import numpy as np
 
 from parsmenkf.analysis.diagnostics import health_warnings, innovation_statistics
 from parsmenkf.analysis.groups import Group, prepare_groups
-from parsmenkf.analysis.inflation import adapt
+from parsmenkf.analysis.local_inflation import LocalInflation
 from parsmenkf.analysis.moments import moments
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.slabs import Bounds, SlabCounts, Watch, add_noise, copy_rows, update_slabs
 from parsmenkf.analysis.static import Static
+from parsmenkf.filters.inflation import adapt
 from parsmenkf.filters.update import Update
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.observations.space import Observed
@@ -40,17 +41,19 @@ def assimilate(
     geometry: Geometry | None = None,
     bounds: Bounds | None = None,
     model_noise: Any = None,
-    inflation_state: Mapping[str, float] | None = None,
+    inflation_state: Mapping[str, Any] | None = None,
     dry_run: bool = False,
     watch: Watch | None = None,
     static: Static | None = None,
     groups: Sequence[Group] = (),
+    local: LocalInflation | None = None,
 ) -> Outcome:
     """Write the analysis of `prior` into `posterior`, which may be the same matrix. Collective.
 
     `model_noise` is a standard deviation, or one for each row. A dry run stops after screening.
     `watch` sees each round of slabs on every rank, even with no rows, just before the analysis is written.
-    With `groups`, each has an analysis of its own.
+    With `groups`, each has an analysis of its own. Local inflation renews `local`, or else its state is
+    a vector for each of its KEYS.
     """
     started, team, n_own = time.perf_counter(), prior.team, len(observations.values)
     dealt = observations.dealt or isinstance(prior, ByRow)
@@ -63,6 +66,8 @@ def assimilate(
         noisy = posterior if observations.operator.linear else prior.like(np.empty(prior.local.shape))
         add_noise(prior, noisy, model_noise, streams)
         prior = noisy
+    in_vectors = method.inflation == "local" and local is None
+    local = LocalInflation.of_vectors(prior, inflation_state) if in_vectors else local
     observed, inflation, inflation_state = _observe(
         prior, observations, method, streams, inflation_state, static
     )
@@ -91,7 +96,10 @@ def assimilate(
     if update is not None:
         if not update.covers_all_rows and posterior is not prior:
             copy_rows(prior, posterior)
-        tally = update_slabs(prior, posterior, update, method, inflation, bounds, watch)
+        tally = update_slabs(prior, posterior, update, method, inflation, bounds, watch, local)
+    if local:  # an observation has no factor of its own
+        inflation, inflation_state = local.mean(), local.vectors() if in_vectors else {}
+        observed.variance = observed.variance * inflation**2
     statistics = innovation_statistics(observed, update)
     applied = statistics["observations_used"] or (method.inflate_everywhere and not dry_run)
     statistics["inflation"] = inflation if applied else 1.0
@@ -124,7 +132,7 @@ def _observe(
     streams: Streams,
     state: Mapping[str, float] | None,
     static: Static | None,
-) -> tuple[Observed, float, dict[str, float]]:
+) -> tuple[Observed, float, dict[str, Any]]:
     """Return the inflated ensemble in observation space, the inflation, and its state for the next cycle."""
     operator, given = observations.operator, observations.perturbations
 
@@ -153,14 +161,14 @@ def _observe(
 
     observed, next_state = None, {}
     outlier = method.outlier if observations.outlier is None else observations.outlier
-    if isinstance(method.inflation, str):
+    if method.inflation == "adaptive":
         observed = observe(prior.local)
         surveyed = static.as_error(observed, theirs) if static else observed
         surveyed.survey()
         next_state = adapt(surveyed, outlier, state)
         inflation = float(np.sqrt(next_state["square"]))
     else:
-        inflation = method.inflation
+        inflation = 1.0 if isinstance(method.inflation, str) else method.inflation
     if operator.linear or inflation == 1:
         observed = replace(observed or observe(prior.local), inflation=inflation)
     else:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from parsmenkf.analysis.local_inflation import LocalInflation
 from parsmenkf.errors import RunError
-from parsmenkf.filters.update import Update
+from parsmenkf.filters.update import Step, Update
 from parsmenkf.kernels.anomalies import centre, inflate, relax, variance
 from parsmenkf.kernels.arrays import Array, Rows, first_non_finite, pieces, row_pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
@@ -35,22 +36,16 @@ def update_slabs(
     inflation: float,
     bounds: Bounds | None,
     watch: Watch | None,
+    local: LocalInflation | None,
 ) -> SlabCounts:
     """Read, apply, relax, bound and write each slab. Collective."""
     team, stored = prior.team, getattr(posterior.local, "dtype", np.float64)
     clipped, changed, shrinkage = 0, False, np.zeros(2)
     for step in update.steps:
         rows, slab = step.round_[team.rank], prior.fetch(step.round_)
-        result = slab
+        result, factors = local.apply(step, slab) if local else _apply(step, slab, method, inflation)
         if len(slab):
-            result, reached = step.apply(slab)
             changed = changed or bool((result != slab).any())
-            factors = np.full(len(slab), inflation)
-            if reached is not None and inflation != 1:
-                if method.inflate_everywhere:
-                    result[~reached] = inflate(slab[~reached], factors[~reached])
-                else:
-                    factors[~reached] = 1
             if method.rtps:
                 result = relax(result, factors * np.sqrt(variance(centre(slab)[1])), method.rtps)
             if method.rtpp:
@@ -72,6 +67,18 @@ def update_slabs(
     if failed:
         raise RunError(next(found[0] for found in team.allgather(update.failures[:1]) if found))
     return SlabCounts(clips, (total / number) ** 0.5 if number else np.nan, changes > 0)
+
+
+def _apply(step: Step, slab: Array, method: Method, inflation: float) -> tuple[Array, Array]:
+    """Return a slab's analysis, and the factor that each row got."""
+    result, reached = step.apply(slab) if len(slab) else (slab, None)
+    factors = np.full(len(slab), inflation)
+    if reached is not None and inflation != 1:
+        if method.inflate_everywhere:
+            result[~reached] = inflate(slab[~reached], factors[~reached])
+        else:
+            factors[~reached] = 1
+    return result, factors
 
 
 def add_noise(prior: DistributedEnsemble, posterior: DistributedEnsemble, std: Any, streams: Streams) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from parsmenkf.analysis.local_inflation import KEYS
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.analysis.slabs import Bounds
 from parsmenkf.analysis.static import Static
@@ -17,6 +18,7 @@ from parsmenkf.api.arguments import covariance_of, matrix, operator_of, real_arr
 from parsmenkf.api.labels import check_order
 from parsmenkf.api.localization import Localization, geometry_of
 from parsmenkf.errors import InputError, RunError
+from parsmenkf.filters.inflation import START
 from parsmenkf.kernels.arrays import Array, Mask, first_non_finite
 from parsmenkf.kernels.covariance import BlockDiagonal
 from parsmenkf.kernels.streams import Streams, fresh_seed
@@ -49,8 +51,8 @@ class Analysis:
     innovation_ratio: float  # the mean of innovation^2 / (prior_spread^2 + variance); about 1 if healthy
     chi_square: float  # d^T (R + V V^T)^-1 d; NaN for a filter with no global solve
     log_likelihood: float  # likewise
-    inflation: float  # the factor that was used
-    inflation_state: dict[str, float]  # pass it to the next call, to smooth adaptive inflation
+    inflation: float  # the factor that was used, or the mean of the local ones
+    inflation_state: dict[str, Any]  # pass it to the next call, to smooth adaptive inflation
     clipped: int  # values moved by the bounds
     spread_ratio: float  # posterior over prior spread, from a sample of the state
     warnings: list[str]
@@ -81,7 +83,7 @@ def analyze(
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     model_noise: ArrayLike | None = None,
     inflate_everywhere: bool = False,
-    inflation_state: Mapping[str, float] | None = None,
+    inflation_state: Mapping[str, Any] | None = None,
     static: ArrayLike | None = None,
     static_weight: float = 1.0,
     rtpp: float = 0.0,
@@ -131,13 +133,14 @@ def analyze(
             if (noise < 0).any():
                 raise InputError("model_noise is a standard deviation, and cannot be negative.")
             seed = None if seed is None else options_of(Settings)["seed"].parse(seed, "seed")
-            inflation_state = _inflation_state(inflation_state, method)
+            inflation_state = _inflation_state(inflation_state, method, n_state)
         shared = {
             **vars(method),
             "seed": seed,
             "distributed": distributed,
-            "inflation_state": inflation_state,
         }
+        if distributed == "members" or method.inflation != "local":
+            shared["inflation_state"] = inflation_state and [*inflation_state.values()]
         shared["The use of perturbations"] = perturbations is None
         shared |= {"The use of static": others is None, "static_weight": weight}
         shared["The kind of operator"] = observations.operator.linear
@@ -308,13 +311,23 @@ def _as_bounds(low: Array, high: Array) -> Bounds:
     return lambda rows: (low[rows], high[rows])
 
 
-def _inflation_state(given: Any, method: Method) -> dict[str, float] | None:
+def _inflation_state(given: Any, method: Method, n_state: int) -> dict[str, Any] | None:
     if not given:
         return None
-    if method.inflation != "adaptive":
-        raise InputError("inflation_state does nothing unless inflation is 'adaptive'. Leave it out.")
-    if not isinstance(given, Mapping) or set(given) != {"square", "variance"}:
-        raise InputError("inflation_state must be that of an earlier result.")
+    if not isinstance(method.inflation, str):
+        raise InputError(
+            "inflation_state does nothing unless inflation is 'adaptive' or 'local'. Leave it out."
+        )
+    local = method.inflation == "local"
+    if not isinstance(given, Mapping) or set(given) != set(KEYS if local else START):
+        raise InputError(
+            f"inflation_state must be that of an earlier result with inflation {method.inflation!r}."
+        )
+    if local:
+        vectors = {key: _per_row(given[key], f"inflation_state's {key}", n_state) for key in KEYS}
+        if any((vector < 0).any() for vector in vectors.values()):
+            raise InputError("inflation_state cannot be negative. Pass that of an earlier result.")
+        return vectors
     return {key: options_of(Settings)["radius"].parse(given[key], "inflation_state") for key in sorted(given)}
 
 

@@ -39,7 +39,7 @@ class Cycling:
     statistics: dict[str, Array]  # the numbers in an Analysis, each as (cycles,)
     dropped: list[Dropped]
     seed: int
-    inflation_state: dict[str, float]
+    inflation_state: dict[str, Any]
     warnings: list[str]
 
 
@@ -135,7 +135,7 @@ class _ArrayMembers(CycledEnsemble[Method]):
     def has_observations(self, cycle: int) -> bool:
         return bool(self.arguments)
 
-    def analyse(self, cycle: int, method: Method, inflation_state: dict[str, float] | None) -> CycleReport:
+    def analyse(self, cycle: int, method: Method, inflation_state: dict[str, Any] | None) -> CycleReport:
         given = {**(self.arguments or self.usual), "inflation_state": inflation_state}
         if self.arguments:
             result = self.members.analyze(cycle, **given)

@@ -14,6 +14,7 @@ from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
 from parsmenkf.commands.files.type_lines import type_lines
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
+from parsmenkf.formats.ensemble import statistics
 from parsmenkf.formats.ensemble.members import grid_paths, member_paths
 from parsmenkf.formats.ensemble.records import Record, date_text, parse_date
 from parsmenkf.formats.jobfile import Job, read_job
@@ -86,6 +87,7 @@ def _plan(
         )
     paths, grids = member_paths(settings.ensemble, settings.grid), grid_paths(settings.grid)
     inputs = [*paths, *source_files(job.sources), *expand(settings.predicted), *grids, *filter(None, [path])]
+    inputs += [Path(settings.inflation_from, statistics.NAME)] if settings.inflation_from else []
     return settings, job, paths, [*inputs, *member_paths([*settings.static, *settings.history])]
 
 

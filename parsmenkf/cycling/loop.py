@@ -25,7 +25,7 @@ class CycleReport:
     """What a cycle found. The last two, and any scores among the series, need be whole only on the root."""
 
     series: Mapping[str, Any]  # one row of the history
-    inflation_state: dict[str, float]
+    inflation_state: dict[str, Any]
     warnings: Sequence[str]
     snapshots: Mapping[str, Array] = field(default_factory=dict)
     detail: str = ""  # for the progress line
@@ -53,7 +53,7 @@ class CycledEnsemble(ABC, Generic[M]):
         """Tell whether the cycle that was just forecast has any to analyse."""
 
     @abstractmethod
-    def analyse(self, cycle: int, method: M, inflation_state: dict[str, float] | None) -> CycleReport:
+    def analyse(self, cycle: int, method: M, inflation_state: dict[str, Any] | None) -> CycleReport:
         """Analyse the forecast in place, and score it. Noise and bounds apply with no observations too."""
 
     def cycle(self, cycle: int) -> CycleReport:

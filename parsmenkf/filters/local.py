@@ -7,6 +7,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
+from parsmenkf.filters.inflation import START, smooth
 from parsmenkf.filters.stride import Strided
 from parsmenkf.filters.update import Update
 from parsmenkf.filters.user import user_increments
@@ -15,6 +16,7 @@ from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import Array, Indices, Mask
 from parsmenkf.kernels.blending import apply_blends
 from parsmenkf.kernels.lane_algebra import inverse_root_table
+from parsmenkf.kernels.local_inflation import sum_evidence
 from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, solve_locations
 from parsmenkf.kernels.neighbours import in_reach
 from parsmenkf.observations.space import Observed
@@ -24,7 +26,7 @@ from parsmenkf.settings.method import Method
 from parsmenkf.solvers.rows import compress
 from parsmenkf.state.geometry import Geometry
 
-Increments = Callable[[Array, Array, Array], Array]  # from rows of V, d and E, as `transform` takes them
+Increments = Callable[[float, Array, Array, Array], Array]  # from the inflation, and rows of V, d and E
 _SWEEP = Method()
 
 
@@ -32,9 +34,9 @@ def prepare(
     state: DistributedEnsemble, observed: Observed, method: Method, inflation: float, geometry: Geometry
 ) -> Update:
     team, size, algorithm = state.team, state.n_members, method.algorithm
-    perturbed = algorithm.stochastic
+    perturbed, local = algorithm.stochastic, method.inflation == "local"
     with team.root_first():
-        _compile(not isinstance(algorithm, LocalFilter), geometry.stride > 1)
+        _compile(not isinstance(algorithm, LocalFilter), geometry.stride > 1, local)
     domains = LocalDomains(state, geometry, partial(_cost, size, geometry.stride))
     pieces = (
         (rows, used, [v, d[:, None], v[:, :0] if e is None else e])
@@ -44,19 +46,41 @@ def prepare(
     nearby, weights = Nearby(tree, v, d.ravel(), e), None
     failures: list[str] = []
     if isinstance(algorithm, LocalFilter):
-        increments = partial(user_increments, algorithm, method.filter, inflation)
-        analyse = partial(_one_by_one, nearby, increments, failures)
+        increments = partial(user_increments, algorithm, method.filter)
+        analyse = partial(_one_by_one, nearby, increments, failures, inflation)
     else:
-        increments = partial(_by_sweep, algorithm.form, inflation)
+        increments = partial(_by_sweep, algorithm.form)
         analyse = partial(_in_lanes, nearby, increments, failures, algorithm.form, inflation)
     if domains.most_unlocated:
         small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
         with team.together():
-            weights = increments(small.v, small.innovation, small.noise)
+            weights = np.pad(increments(inflation, small.v, small.innovation, small.noise), (0, 2 * local))
+    if local:
+        analyse = partial(_inflating, analyse, nearby, np.vecdot(v, v))
     strided = (
         Strided(analyse, geometry.taper, geometry.stride, size, inflation).at if geometry.stride > 1 else None
     )
     return Update(domains.steps(analyse, weights, strided), domains.covers_all_rows, failures=failures)
+
+
+def _inflating(
+    analyse: Callable[..., tuple[Array, Mask]],
+    nearby: Nearby,
+    variances: Array,
+    wide: Array,
+    points: Array,
+    order: Indices,
+) -> tuple[Array, Mask]:
+    """Take values whose last two columns are those of LocalInflation. Renew them, and then analyse."""
+    factors, variance = wide[..., -2:].max(axis=0).T  # a cell that was missing has zeros
+    squares = np.where(variance > 0, factors**2, START["square"])
+    sums, evidence = np.zeros((2, len(points))), (nearby.tree, variances, nearby.d, points)
+    over_clusters(lambda part: sum_evidence(*evidence, part, squares, sums), order)
+    squares, variance = smooth(squares, np.where(variance > 0, variance, START["variance"]), *sums)
+    result, factors = wide.copy(), np.sqrt(squares)
+    result[..., :-2], reached = analyse(np.ascontiguousarray(wide[..., :-2]), points, order, factors)
+    result[:, reached, -2], result[:, reached, -1] = factors[reached], variance[reached]
+    return result, reached
 
 
 def _in_lanes(
@@ -68,19 +92,29 @@ def _in_lanes(
     prior: Array,
     points: Array,
     order: Indices,
+    factors: Array | None = None,
 ) -> tuple[Array, Mask]:
     """Return the analysis of (values, locations, N) by the fast kernel, and which locations were reached."""
     posterior, status = np.empty_like(prior), np.zeros(len(points), np.int8)
-    settings = (nearby, KINDS.index(form), float(inflation), *inverse_root_table())
+    factors = np.ones(len(points)) if factors is None else factors
+    settings = (nearby, KINDS.index(form), float(inflation), factors, *inverse_root_table())
     over_clusters(lambda part: solve_locations(prior, posterior, status, points, part, *settings), order)
     posterior[:, status == UNREACHED] = prior[:, status == UNREACHED]
     if len(hard := np.flatnonzero(status == TOO_HARD)):  # their observations are too precise for it
-        posterior[:, hard] = _one_by_one(nearby, increments, failures, prior, points, hard)[0][:, hard]
+        exact = _one_by_one(nearby, increments, failures, inflation, prior, points, hard, factors)[0]
+        posterior[:, hard] = exact[:, hard]
     return posterior, status != UNREACHED
 
 
 def _one_by_one(
-    nearby: Nearby, increments: Increments, failures: list[str], prior: Array, points: Array, order: Indices
+    nearby: Nearby,
+    increments: Increments,
+    failures: list[str],
+    inflation: float,
+    prior: Array,
+    points: Array,
+    order: Indices,
+    factors: Array | None = None,
 ) -> tuple[Array, Mask]:
     """As _in_lanes, by a call for each location in `order`. The pipeline reports a failure on all ranks."""
     posterior, reached, room = prior.copy(), np.zeros(len(points), bool), len(nearby.tree.points) + 1
@@ -88,9 +122,10 @@ def _one_by_one(
     for location in order.tolist():
         if not failures and (count := in_reach(nearby.tree, points, location, found, labels, weights)):
             rows, roots, reached[location] = labels[:count], np.sqrt(weights[:count, None]), True
-            tapered = nearby.v[rows] * roots, nearby.d[rows] * roots[:, 0], nearby.e[rows] * roots
+            own = 1.0 if factors is None else factors[location]
+            tapered = nearby.v[rows] * (own * roots), nearby.d[rows] * roots[:, 0], nearby.e[rows] * roots
             try:
-                posterior[:, location] = transform(prior[:, location], increments(*tapered))
+                posterior[:, location] = transform(prior[:, location], increments(inflation * own, *tapered))
             except (InputError, RunError) as failure:
                 failures.append(str(failure))
     return posterior, reached
@@ -109,12 +144,16 @@ def _cost(members: int, stride: int, nearby: Array, values: int) -> Array:
 
 
 @cache
-def _compile(lanes: bool, strided: bool) -> None:
+def _compile(lanes: bool, strided: bool, local: bool) -> None:
     nothing, order, values = np.zeros((0, 2)), np.zeros(0, np.intp), np.zeros((1, 0, 2))
     nearby = Nearby(empty_tree(), nothing, np.zeros(0), nothing)
     in_reach(nearby.tree, np.zeros((1, 4)), 0, order, order, np.zeros(0))
     if strided:
         apply_blends(values, order, np.zeros((0, 1, 2, 8)), np.zeros((0, 4), np.intp), nothing)
+    if local:
+        sum_evidence(nearby.tree, nearby.d, nearby.d, nothing, order, nearby.d, nothing)
     if lanes:
         status = np.zeros(0, np.int8)
-        solve_locations(values, values, status, nothing, order, nearby, 0, 1.0, *inverse_root_table())
+        solve_locations(
+            values, values, status, nothing, order, nearby, 0, 1.0, nearby.d, *inverse_root_table()
+        )

@@ -256,7 +256,10 @@ def _read_state(path: Path) -> Checkpoint:
         state = CycleState(
             file["live"][:].tolist(),
             int(about["cycle"]),
-            {name: float(value[()]) for name, value in file["inflation"].items()},
+            {
+                name: value[()] if value.shape else float(value[()])
+                for name, value in file["inflation"].items()
+            },
             {name: values[()] for name, values in file["arrays"].items()},
             json.loads(file["notes"][()]),
         )

@@ -12,6 +12,6 @@ class CycleState:
 
     live: list[int]  # the members' original numbers, one for each column of the ensemble
     cycle: int = 0  # the latest that is finished
-    inflation: dict[str, float] = field(default_factory=dict)
+    inflation: dict[str, Any] = field(default_factory=dict)  # numbers, or vectors like those below
     arrays: dict[str, Array] = field(default_factory=dict)  # each small enough for every rank to hold
     notes: dict[str, Any] = field(default_factory=dict)  # the job's own, in JSON's types

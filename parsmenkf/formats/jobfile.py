@@ -71,8 +71,8 @@ def read_job(path: Path, command: str) -> Job:
         raise InputError(f"{path}: history does nothing with asynchronous = false. Remove one of them.")
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
     parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
-    if "out" in parsed:
-        parsed["out"] = str(path.parent / os.path.expanduser(parsed["out"]))
+    for name in {"out", "inflation_from"}.intersection(parsed):
+        parsed[name] = str(path.parent / os.path.expanduser(parsed[name]))
     if "grid" in parsed:
         parsed["grid"] = values.files(_beside(path, values.texts(parsed["grid"])))
     if parsed.get("conventions", "").endswith(".toml"):

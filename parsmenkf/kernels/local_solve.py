@@ -95,26 +95,30 @@ def solve_locations(
     nearby: Nearby,
     kind: int,
     inflation: float,
+    factors: Array,
     table: Array,
     terms: Indices,
 ) -> None:
     """Analyse the locations in `order`, of (values, locations, N) arrays, and set their status.
 
     Only SOLVED locations are written. `table` and `terms` are those of inverse_root_table.
+    V has had the `inflation`, but not each location's own further one, in `factors`.
     """
     members = prior.shape[2]
     found, box = np.empty(len(nearby.tree.points) + 1, np.intp), np.empty(8)
-    group, work = np.empty((WIDTH, 4)), _allocate(0, members)
+    group, work, own = np.empty((WIDTH, 4)), _allocate(0, members), _vector(1)
     for first in range(0, len(order), WIDTH):
         locations = order[first : first + WIDTH]
+        store(own, 0, splat(1.0))
         for lane in range(len(locations)):
+            own[0, lane] = factors[locations[lane]]
             for axis in range(4):
                 group[lane, axis] = points[locations[lane], axis]
         enclose(group, 0, len(locations), box)
         count = search(nearby.tree, box, found)
         if count > len(work.noise):
             work = _allocate(count + count // 2, members)
-        count = _gather(nearby, found, count, group, locations, status, work)
+        count = _gather(nearby, found, count, group, own, locations, status, work)
         if not count:
             continue
         size = _form_system(work, count, members)
@@ -125,7 +129,7 @@ def solve_locations(
             algebra.cholesky(work.matrix, size)
         for value in range(len(prior)):
             _load_anomalies(prior[value], locations, work.anomalies)
-            _analyse_row(work, count, members, kind, inflation, table[octaves], terms[octaves])
+            _analyse_row(work, count, members, kind, inflation, own, table[octaves], terms[octaves])
             _add_increments(prior[value], posterior[value], locations, status, work.x)
 
 
@@ -143,6 +147,7 @@ def _gather(
     found: Indices,
     count: int,
     group: Array,
+    factors: Array,
     locations: Indices,
     status: NDArray[Any],
     work: _Work,
@@ -159,6 +164,7 @@ def _gather(
             weights[kept, lane] = weight(group, lane, places, found[k], taper)
             largest = max(largest, weights[kept, lane])
         if largest > 0:
+            store(weights, kept, load(weights, kept) * load(factors, 0) * load(factors, 0))
             rows[kept, 0] = d[row]
             for j in range(members):
                 rows[kept, 1 + j] = v[row, j]
@@ -249,7 +255,14 @@ def _add_increments(
 
 @internal
 def _analyse_row(
-    work: _Work, count: int, members: int, kind: int, inflation: float, root: Array, terms: int
+    work: _Work,
+    count: int,
+    members: int,
+    kind: int,
+    inflation: float,
+    factors: Array,
+    root: Array,
+    terms: int,
 ) -> None:
     """Leave in work.x the increments of the state row whose anomalies are loaded."""
     a, x, y, gain, weights = work.anomalies, work.x, work.y, work.scaled, work.weights
@@ -276,8 +289,10 @@ def _analyse_row(
         combine(gain, count, v, width, 1, x, 0, members)
     if kind == _ENKF:
         combine(gain, count, work.noise, work.noise.shape[1], 1, y, 0, members)
-    scale, share = splat(1 / math.sqrt(members - 1)), splat(0.5 if kind == _DENKF else 1.0)
+    # A location's factor came in through the weights, which scale d and E as well as V.
+    scale, share = splat(1 / math.sqrt(members - 1)) / load(factors, 0), splat(0.5 if kind == _DENKF else 1.0)
+    total = splat(inflation) * load(factors, 0)
     for j in range(members):
         shrunk = load(x, j) if small else load(a, j) - load(x, j)
         change = scale * (shift + load(y, j) if kind == _ENKF else shift) - share * shrunk
-        store(x, j, splat(inflation) * change + splat(inflation - 1) * load(a, j))
+        store(x, j, total * change + (total - splat(1.0)) * load(a, j))

@@ -37,7 +37,8 @@ def accepted_ratios(count: float) -> tuple[float, float]:
 def more_spread(settings: Mapping[str, Any]) -> str:
     if settings.get("static"):
         return "Try a larger --static-weight."
-    inflate = "--rtps 0.5" if settings.get("inflation") == "adaptive" else "a larger or adaptive --inflation"
+    relax = "more --rtpp" if settings.get("rtpp") else "--rtps 0.5"
+    inflate = relax if isinstance(settings.get("inflation"), str) else "a larger or adaptive --inflation"
     algorithm = FILTERS.get(settings.get("filter", ""))  # a user's own is not loaded for a report
     if algorithm and not algorithm.takes_radius:
         return f"Try {inflate}, more members, or the local filter {algorithm.local_form} with a --radius."
@@ -48,7 +49,7 @@ def less_spread(settings: Mapping[str, Any]) -> str:
     if settings.get("static"):
         return "Try a smaller --static-weight."
     inflation = settings.get("inflation", 1)
-    causes = ["--inflation"] * (inflation != "adaptive" and inflation > 1)
+    causes = ["--inflation"] * (not isinstance(inflation, str) and inflation > 1)
     causes += [
         f"--{name.replace('_', '-')}" for name in ("rtps", "rtpp", "model_noise") if settings.get(name)
     ]

@@ -120,6 +120,13 @@ class Settings(Method):
     predicted: tuple[str, ...] = option(
         (), values.texts, "FILE...", "The model's own predictions of the observations, by id.", _ANALYZE
     )
+    inflation_from: str | None = option(
+        None,
+        values.text,
+        "DIR",
+        "Carry adaptive or local inflation on from this earlier output folder.",
+        _ANALYZE,
+    )
     dry_run: bool = option(
         False, values.switch, "", "Only compare the prior with the observations.", _ANALYZE
     )
@@ -207,6 +214,16 @@ class Settings(Method):
             raise InputError(
                 f"stride does nothing for the filter {self.filter}, which has no weights for each column. "
                 f"Use the filter {self.algorithm.local_form}, or leave stride out."
+            )
+        if self.stride > 1 and self.inflation == "local":
+            raise InputError(
+                "stride cannot go with inflation 'local', which gives each column its own solve. Leave it "
+                "out, or use inflation 'adaptive'."
+            )
+        if self.inflation_from and not isinstance(self.inflation, str):
+            raise InputError(
+                "inflation_from does nothing unless inflation is 'adaptive' or 'local'. Give the earlier "
+                "analysis's kind, or leave it out."
             )
         self.check_static(bool(self.static), self.static_weight)
         if self.static and self.predicted:

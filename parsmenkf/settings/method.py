@@ -34,7 +34,10 @@ class Method:
         "What enkf perturbs: the observations, or with the rows layout their ensemble-sized equivalent.",
     )
     inflation: float | str = option(
-        1.0, values.inflation, "A", "Factor on the prior anomalies, or 'adaptive' to estimate it."
+        1.0,
+        values.inflation,
+        "A",
+        "Factor on the prior anomalies, or 'adaptive' to estimate it, or 'local' to do so at each location.",
     )
     inflate_everywhere: bool = option(
         False, values.switch, "", "With a radius, also inflate where no observation reaches."
@@ -93,6 +96,16 @@ class Method:
                 "draws 'ensemble' works only with the filter enkf and the layout rows. "
                 "Choose both, or leave draws out."
             )
+        if self.inflation == "local" and self.algorithm.module != "local":
+            raise InputError(
+                f"inflation 'local' needs a solve at each location, which the filter {self.filter} has not. "
+                f"Use the filter {self.algorithm.local_form}, or inflation 'adaptive'."
+            )
+        if self.inflation == "local" and self.inflate_everywhere:
+            raise InputError(
+                "inflate_everywhere cannot go with inflation 'local', which has no estimate where no "
+                "observation reaches. Leave it out, or use inflation 'adaptive'."
+            )
         if self.rtps and self.rtpp:
             raise InputError("rtps and rtpp are two ways to give back the same spread. Keep one of them.")
         if self.inflate_everywhere and self.inflation == 1:
@@ -118,6 +131,8 @@ class Method:
             other = self.algorithm.local_form if self.algorithm.takes_radius else "etkf"
             other = "lenkf" if self.stochastic and self.algorithm.takes_radius else other
             raise InputError(f"The filter {self.filter} cannot use a static ensemble. Use {other}.")
+        if given and self.inflation == "local":
+            raise InputError("inflation 'local' cannot go with a static ensemble. Use inflation 'adaptive'.")
         for name in ("inflation", "rtps", "rtpp", "draws") if given and members == 1 else ():
             if getattr(self, name) != getattr(Method, name):
                 raise InputError(

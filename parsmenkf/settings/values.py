@@ -118,12 +118,12 @@ def moment(value: Any) -> str:
 
 
 def inflation(value: Any) -> float | str:
-    if isinstance(value, str) and value == "adaptive":
+    if isinstance(value, str) and value in ("adaptive", "local"):
         return value
     try:
         return number(above=0)(value)
     except ValueError:
-        raise ValueError("It must be a positive factor, such as 1.05, or 'adaptive'.") from None
+        raise ValueError("It must be a positive factor, such as 1.05, or 'adaptive' or 'local'.") from None
 
 
 def duration(value: Any) -> float:

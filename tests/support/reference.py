@@ -100,3 +100,29 @@ def assert_close(actual, expected, tolerance, scale=None):
     assert actual.shape == expected.shape
     scale = np.abs(expected).max(initial=0) if scale is None else scale
     assert np.abs(actual - expected).max(initial=0) <= tolerance * scale
+
+
+def local_inflation(predicted, values, variances, weights, state=None):
+    """Return each row's next factor, and the variance of its square. Rows out of reach keep theirs."""
+    factors, doubts = (
+        (np.ones(len(weights)), np.zeros(len(weights))) if state is None else map(np.copy, state)
+    )
+    spread, misfit = predicted.var(axis=1, ddof=1), (values - predicted.mean(axis=1)) ** 2
+    for row in np.flatnonzero(weights.any(axis=1)):
+        square, doubt = (factors[row] ** 2, doubts[row]) if doubts[row] else (1.1, 0.25)
+        # Each observation measures the square, and the measurements are averaged with the earlier estimate.
+        measured = [square, *((misfit - variances) / spread)]
+        precisions = [1 / (doubt + 1e-4), *(weights[row] * (spread / (square * spread + variances)) ** 2 / 2)]
+        factors[row] = np.sqrt(np.clip(np.average(measured, weights=precisions), 1, 25))
+        doubts[row] = 1 / sum(precisions)
+    return factors, doubts
+
+
+def locally_inflated_filter(name, x, predicted, values, variances, weights, factors, noise=None):
+    rows = [
+        local_filter(
+            name, inflated(x[[row]], a), inflated(predicted, a), values, variances, weights[[row]], noise
+        )
+        for row, a in enumerate(np.where(weights.any(axis=1), factors, 1))
+    ]
+    return np.vstack(rows)

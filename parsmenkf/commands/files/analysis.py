@@ -15,10 +15,12 @@ import numpy as np
 from parsmenkf.analysis.diagnostics import DIVERGING, UNCHANGED
 from parsmenkf.analysis.field_statistics import POSTERIOR, PRIOR, FieldStatistics
 from parsmenkf.analysis.limits import RowBounds
+from parsmenkf.analysis.local_inflation import LocalInflation
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.asynchronous import RecordFiles
 from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.commands.files.inflation import MAPS, Carried, maps_on_root
 from parsmenkf.commands.files.memory import allocator
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
 from parsmenkf.commands.files.static import StaticFiles
@@ -82,6 +84,7 @@ def analyse_files(
     *,
     predicted: Predicted | None = None,
     inflation_state: dict[str, float] | None = None,
+    carried: Carried | None = None,
     keep_if_unobserved: bool = False,
     on_prior: Callable[[Array], None] | None = None,
 ) -> FileAnalysis:
@@ -95,6 +98,8 @@ def analyse_files(
     owners = Blocks.even(len(ensemble.members), team.size)
     rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
+    carried = carried or Carried(settings.inflation, settings.inflation_from)
+    inflation_state = carried.check(team, fields) or inflation_state
     errors = restate_errors(table, sources)
     with ExitStack() as stack:
         static = StaticFiles(team, ensemble, problem, settings.static_weight) if ensemble.static else None
@@ -141,6 +146,7 @@ def analyse_files(
         intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners, slots))
         observations, used = intake.observations(forecasts, settings.outlier, compared), intake.compared
         del forecasts, compared
+        local = carried.load(state, fields, allocate)
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
         geometry = geometry and replace(geometry, stride=settings.stride)
 
@@ -155,6 +161,7 @@ def analyse_files(
                 geometry=geometry,
                 bounds=RowBounds(store.layout, store.missing, ensemble.limits) if ensemble.limits else None,
                 inflation_state=inflation_state,
+                local=local if settings.inflation == "local" else None,
                 dry_run=idle,
                 watch=after.watch,
                 static=static.state if static else None,
@@ -188,7 +195,7 @@ def analyse_files(
                 table, problem.compared, members, owners
             )
             variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
-            moved = _write(ensemble, state, before, after, folder, listener)
+            moved = _write(ensemble, state, before, after, outcome, local, folder, listener)
             if problem.holders.total and not moved and not idle:  # then nor would the model's predictions
                 own = np.isin(used, problem.predicted)
                 columns["posterior_mean"][used[own]] = outcome.prior_mean[own]
@@ -341,6 +348,8 @@ def _write(
     state: ByMember,
     before: FieldStatistics,
     after: FieldStatistics,
+    outcome: Outcome,
+    local: LocalInflation | None,
     folder: Path,
     listener: Listener,
 ) -> bool:
@@ -350,10 +359,12 @@ def _write(
 
     def moments(rows: slice) -> Array:
         block = after.on_root(rows)
-        return block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, POSTERIOR]])
+        block = block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, POSTERIOR]])
+        return np.hstack([block, maps_on_root(team, local, rows)]) if local else block
 
     facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
-    write_statistics(team, folder, ensemble.fields, facts, moments)
+    facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
+    write_statistics(team, folder, ensemble.fields, facts, moments, MAPS if local else {})
     changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
     written, moved = save(team, changes, state.members, store.get, folder / MEMBERS), after.moved()
     if moved and not written:

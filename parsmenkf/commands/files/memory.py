@@ -138,7 +138,8 @@ def _load_compiled_loops(team: Team, settings: Settings) -> None:
     state = ByMember(team, np.array([[-1.0, 1.0]])[:, owners[team.rank]].copy(), owners)
     geometry = geometry_at(Taper(1.0), origin, origin) if settings.radius else None
     observations = Observations(np.zeros(1), Diagonal(np.ones(1)), Select(first))
-    assimilate(state, state, observations, Method(filter=settings.filter), Streams(0), geometry=geometry)
+    method = Method(filter=settings.filter, inflation=settings.inflation)
+    assimilate(state, state, observations, method, Streams(0), geometry=geometry)
 
 
 @contextmanager
@@ -169,7 +170,8 @@ def allocator(
                 f"This analysis needs about {need.least / _MB:.0f}M on a rank, and the machine allows "
                 f"{allowed / _MB:.0f}M. Use more hosts or fewer ranks on each, or thin the observations."
             )
-    statistics = 32 * (1 + bool(settings.model_noise)) * problem.updated // team.size
+    numbers = 4 * (1 + bool(settings.model_noise)) + 2 * (settings.inflation == "local")  # for each cell
+    statistics = 8 * numbers * problem.updated // team.size
     fits = need.ample + members + statistics <= min(settings.memory or math.inf, _DEFAULT_SHARE * allowed)
     with ExitStack() as files:
 

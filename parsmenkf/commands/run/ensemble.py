@@ -12,6 +12,7 @@ import numpy as np
 
 from parsmenkf.commands.files.analysis import MEMBERS, FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.ensemble import FileEnsemble
+from parsmenkf.commands.files.inflation import Carried
 from parsmenkf.commands.files.type_lines import type_series
 from parsmenkf.commands.run import predictions, truth
 from parsmenkf.commands.run.folders import Folders
@@ -235,6 +236,7 @@ class FileMembers(CycledEnsemble[Settings]):
             if team.is_root:
                 folder.mkdir(parents=True)
         streams = Streams(settings.seed or 0, cycle)
+        earlier = self._folders.analysis(cycle - 1) if cycle > 1 else None  # a checkpoint holds its maps too
 
         def rank(predicted: Array) -> None:
             self._ranks = observation_ranks(self._table, predicted, streams)
@@ -249,6 +251,7 @@ class FileMembers(CycledEnsemble[Settings]):
             self._warnings,
             predicted=self._predicted(cycle, live),
             inflation_state=inflation_state,
+            carried=Carried("local", earlier) if self.method.inflation == "local" else None,
             on_prior=rank,
             keep_if_unobserved=not (settings.model_noise or settings.inflate_everywhere or settings.bounds),
         )

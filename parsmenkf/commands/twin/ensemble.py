@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -89,7 +90,7 @@ class Twin(CycledEnsemble[Settings]):
     def has_observations(self, cycle: int) -> bool:
         return True
 
-    def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, float] | None) -> CycleReport:
+    def analyse(self, cycle: int, method: Settings, inflation_state: dict[str, Any] | None) -> CycleReport:
         truth, free = (self.state.arrays[name] for name in _REFERENCES)
         before = own_errors(self._model, self._states, truth)
 
@@ -140,7 +141,7 @@ class Twin(CycledEnsemble[Settings]):
         self.state.arrays = dict(zip(_REFERENCES, shared[:-1].reshape(2, -1), strict=True))
 
     def _assimilate(
-        self, cycle: int, truth: Array, method: Settings, inflation_state: dict[str, float] | None
+        self, cycle: int, truth: Array, method: Settings, inflation_state: dict[str, Any] | None
     ) -> Outcome:
         streams, values = Streams(self._seed, cycle), truth[self.observed]
         if self._experiment.noisy_observations:

@@ -30,21 +30,23 @@ _KINDS = {
 
 
 class _Statistics:
-    def __init__(self, dataset: Dataset, path: Path, fields: Sequence[Field]) -> None:
-        self._dataset, self._path = dataset, path
+    def __init__(
+        self, dataset: Dataset, path: Path, fields: Sequence[Field], maps: Mapping[str, str]
+    ) -> None:
+        self._dataset, self._path, self._kinds = dataset, path, {**_KINDS, **maps}
         self._field_names = {field.name for field in fields}
         self._coordinates: dict[str, tuple[tuple[str, ...], Coordinate]] = {}
 
     def define(self, field: Field) -> None:
         dims = {dim: self._dimension(dim, length) for dim, length in field.lengths.items()}
         names = [self._coordinate(c, tuple(dims[dim] for dim in c.dims)) for c in field.coordinates]
-        for kind, meaning in _KINDS.items():
+        for kind, meaning in self._kinds.items():
             variable = self._dataset.createVariable(
                 self._name(field, kind), "f8", tuple(dims.values()), fill_value=np.nan
             )
             variable.set_auto_maskandscale(False)
             described = {"long_name": f"{field.attributes.get('long_name', field.name)}: {meaning}"}
-            described |= {"units": field.units, "coordinates": " ".join(names)}
+            described |= {"units": field.units if kind in _KINDS else "1", "coordinates": " ".join(names)}
             variable.setncatts({name: text for name, text in described.items() if text})
 
     def _name(self, field: Field, kind: str) -> str:
@@ -74,11 +76,13 @@ class _Statistics:
 
     def put(self, field: Field, box: Mapping[str, slice], moments: Array) -> None:
         """`box` runs along the field's rows."""
-        prior_mean, prior_spread, mean, spread = moments.T
+        prior_mean, prior_spread, mean, spread, *maps = moments.T
         order = [list(box).index(dim) for dim in field.lengths if dim in box]
         index = tuple(box.get(dim, slice(0, 1)) for dim in field.lengths)
         with writing(self._path, self._path.parent):
-            for kind, values in zip(_KINDS, (mean, spread, mean - prior_mean, prior_spread), strict=True):
+            columns = [mean, spread, mean - prior_mean, prior_spread]
+            columns += [np.where(np.isnan(mean), np.nan, values) for values in maps]
+            for kind, values in zip(self._kinds, columns, strict=True):
                 block = values.reshape(list(map(count, box.values()))).transpose(order)
                 netcdf.write_raw(
                     self._dataset[self._name(field, kind)], index, block.reshape(list(map(count, index)))
@@ -91,44 +95,91 @@ def write_statistics(
     fields: Sequence[Field],
     facts: Mapping[str, Any],
     moments: Callable[[slice], Array],
+    maps: Mapping[str, str],
 ) -> None:
-    """moments(rows) gives the root the mean and spread before and after, as columns. Collective."""
-    layout, statistics, failure = StateLayout(fields), None, None
+    """moments(rows) gives the root the mean and spread before and after, as columns. Collective.
+
+    `maps` has the names and meanings of any further columns, which are pure numbers.
+    """
+    statistics, failure = None, None
     with ExitStack() as opened:
         with team.together():
             if team.is_root:
-                statistics = opened.enter_context(_statistics_file(folder, fields, facts))
-        for field in fields:
-            whole = tuple(slice(0, length) for length in field.row_lengths.values())
-            for parts in tiles(whole, [1] * len(whole), _BOX_CELLS):
-                box = dict(zip(field.row_lengths, parts, strict=True))
-                rows = layout.rows_in(field.name, box)
-                assert isinstance(rows, slice)
-                block = moments(rows)
-                try:
-                    if statistics and not failure:
-                        statistics.put(field, box, block)
-                except RunError as error:  # the ranks agree on it once, at the end
-                    failure = error
+                statistics = opened.enter_context(_statistics_file(folder, fields, facts, maps))
+        for field, box, rows in _boxes(fields):
+            block = moments(rows)
+            try:
+                if statistics and not failure:
+                    statistics.put(field, box, block)
+            except RunError as error:  # the ranks agree on it once, at the end
+                failure = error
         with team.together():
             if failure:
                 raise failure
             opened.close()
 
 
+def read_maps(
+    path: Path, fields: Sequence[Field], kinds: Sequence[str], wanted: slice
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the wanted rows of the state in pieces, each with a column for each kind."""
+    with netcdf.open_dataset(path) as dataset:
+        for field, box, rows in _boxes(fields):
+            start, stop = max(rows.start, wanted.start), min(rows.stop, wanted.stop)
+            if start < stop:
+                index = tuple(box.get(dim, slice(0, 1)) for dim in field.lengths)
+                stored = [dim for dim in field.lengths if dim in box]
+                shape, order = [count(box[dim]) for dim in stored], [stored.index(dim) for dim in box]
+                found = (netcdf.read_values(dataset[f"{field.name}_{kind}"], index) for kind in kinds)
+                block = np.column_stack([own.reshape(shape).transpose(order).ravel() for own in found])
+                yield slice(start, stop), block[start - rows.start : stop - rows.start]
+
+
+def find(dataset: Dataset, name: str) -> Any:
+    """Return a variable, which may lie in a group, or None."""
+    with suppress(IndexError, KeyError):
+        return dataset[name]
+    return None
+
+
+def on_same_grid(dataset: Dataset, field: Field) -> bool:
+    """Tell whether the file has the field's shape and coordinates, if it has the field."""
+    if (variable := find(dataset, f"{field.name}_mean")) is None:
+        return True
+    theirs = [find(dataset, name) for name in netcdf.attributes(variable).get("coordinates", "").split()]
+    if netcdf.shape_of(variable) != tuple(field.lengths.values()) or len(theirs) != len(field.coordinates):
+        return False
+    pairs = zip(field.coordinates, theirs, strict=True)
+    return all(found is not None and own.agrees(netcdf.read_values(found)) for own, found in pairs)
+
+
+def _boxes(fields: Sequence[Field]) -> Iterator[tuple[Field, dict[str, slice], slice]]:
+    """Yield boxes whose rows follow each other."""
+    layout = StateLayout(fields)
+    for field in fields:
+        whole = tuple(slice(0, length) for length in field.row_lengths.values())
+        for parts in tiles(whole, [1] * len(whole), _BOX_CELLS):
+            box = dict(zip(field.row_lengths, parts, strict=True))
+            rows = layout.rows_in(field.name, box)
+            assert isinstance(rows, slice)
+            yield field, box, rows
+
+
 @contextmanager
 def _statistics_file(
-    folder: Path, fields: Sequence[Field], facts: Mapping[str, Any]
+    folder: Path, fields: Sequence[Field], facts: Mapping[str, Any], maps: Mapping[str, str]
 ) -> Iterator[_Statistics]:
     """Yield the file, which gets its name if the block succeeds. `facts` become global attributes."""
     path = folder / NAME
     with replacing(path) as temporary:
         with writing(path, folder):
             with temporary.open("wb") as probe:  # HDF5 neither names a full disk nor recovers from one
-                reserve(probe.fileno(), 8 * len(_KINDS) * sum(field.size for field in fields) + 2**16)
+                reserve(
+                    probe.fileno(), 8 * len([*_KINDS, *maps]) * sum(field.size for field in fields) + 2**16
+                )
             dataset = netcdf.open_raw(temporary, "w", format="NETCDF4")
         try:
-            statistics = _Statistics(dataset, path, fields)
+            statistics = _Statistics(dataset, path, fields, maps)
             with writing(path, folder):
                 dataset.set_fill_off()
                 dataset.setncatts(
