@@ -20,27 +20,34 @@ PRIOR, POSTERIOR = slice(0, 2), slice(2, 4)  # the columns of the mean and the s
 class FieldStatistics:
     """All is collective. `fields` are the first of the state's."""
 
-    def __init__(self, state: ByMember, fields: Sequence[Field], allocate: Allocate) -> None:
+    def __init__(
+        self, state: ByMember, fields: Sequence[Field], allocate: Allocate, dfs: bool = False
+    ) -> None:
+        """With `dfs`, the degrees of freedom for signal follow the moments."""
         assert isinstance(state.local, MemberStore)
         self._state, self._team, self._fields = state, state.team, fields
         self._layout, self._missing = state.local.layout, state.local.missing
         self._holders = Blocks.even(sum(field.size for field in fields), state.team.size)
         self._first = self._holders.starts[state.team.rank]
         with state.team.together():
-            self._moments = allocate(self._holders.counts[state.team.rank], 4, np.float64)
-        self.begun = False
+            self._moments = allocate(self._holders.counts[state.team.rank], 4 + dfs, np.float64)
+        self.begun, self.maps = False, {"dfs": "degrees of freedom for signal"} if dfs else {}
         self._moved = np.zeros(len(self._layout.fields), np.int64)
 
-    def watch(self, rows: Rows, prior: Array, posterior: Array) -> None:
+    def watch(
+        self, rows: Rows, prior: Array, posterior: Array, signal: Callable[[], Array] | None = None
+    ) -> None:
         """Take one round of slabs."""
-        self.begun, team, block = True, self._team, np.empty((len(prior), 5))
+        self.begun, team, block = True, self._team, np.empty((len(prior), 5 + len(self.maps)))
         block[:, PRIOR] = _moments(prior)
         block[:, POSTERIOR] = block[:, PRIOR] if posterior is prior else _moments(posterior)
-        block[:, 4] = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        if self.maps:
+            block[:, 4] = signal() if signal else np.nan
+        block[:, -1] = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         if not isinstance(rows, slice):
             block = block[np.argsort(rows, kind="stable")]
-        block = team.deliver(np.split(block, block[:, 4].searchsorted(self._holders.starts[1:]))[:-1])
-        self._moments[block[:, 4].astype(np.intp) - self._first] = block[:, :4]
+        block = team.deliver(np.split(block, block[:, -1].searchsorted(self._holders.starts[1:]))[:-1])
+        self._moments[block[:, -1].astype(np.intp) - self._first] = block[:, :-1]
         if posterior is not prior and not self._moved[numbers := self._layout.field_numbers(rows)].all():
             self._moved[numbers[(prior != posterior).any(axis=1)]] = 1
 
@@ -57,7 +64,7 @@ class FieldStatistics:
             self.watch(round_[self._team.rank], slab, slab)
 
     def on_root(self, rows: slice) -> Array:
-        """Return (rows, 4) on the root, with NaN where cells are missing, and no rows elsewhere."""
+        """Return the rows on the root, with NaN where cells are missing, and no rows elsewhere."""
         team, holders = self._team, self._holders
         held = Blocks(count(holders.overlap(rank, rows)) for rank in range(team.size))
         own = np.array(self._moments[holders.overlap(team.rank, rows)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import OVERFLOW
 
 Bounds = Callable[[Rows], tuple[Array, Array]]
-Watch = Callable[[Rows, Array, Array], None]  # takes a rank's rows of a round, their prior and their analysis
+# Takes a rank's rows of a round, their prior, their analysis, and what works out their Step.signal.
+Watch = Callable[[Rows, Array, Array, Callable[[], Array] | None], None]
 _SAMPLED_ROWS = 1024  # about this many rows tell how much spread the analysis left
 
 
@@ -59,7 +61,7 @@ def update_slabs(
                 clipped += int(np.count_nonzero((result < low) | (result > high)))
                 np.clip(result, low, high, out=result)
         if watch is not None:
-            watch(rows, slab, result)
+            watch(rows, slab, result, partial(step.signal, factors) if step.signal and len(slab) else None)
         posterior.put(step.round_, result)
     failed, clips, changes, total, number = team.reduce(
         np.array([len(update.failures), clipped, changed, *shrinkage])

@@ -82,15 +82,20 @@ class LocalDomains:
         analyse: Analyse,
         unlocated_weights: Array | None,
         strided: Callable[[LocatedColumns, Indices], Analyse] | None = None,
+        signal: Analyse | None = None,
     ) -> Iterator[Step]:
-        """Collective, to its end. `strided` gives the analysis of some columns, in place of `analyse`."""
+        """Collective, to its end. `strided` gives the analysis of some columns, in place of `analyse`.
+
+        `signal` takes one column, of the inflation, and returns one of the degrees of freedom for signal.
+        """
         slabs = self._own_slabs()
         for _ in range(self._rounds):
             number, chosen = next(slabs, (0, _NO_COLUMNS))
             share = self._shares[number] if len(chosen) else _Share(chosen, np.zeros((0, 4)), chosen)
             round_ = self._round(number, share.columns[chosen])
             own = strided(self.sets[number], share.columns[chosen]) if strided and len(chosen) else analyse
-            yield Step(round_, partial(self._apply, own, share.table[chosen]))
+            table = share.table[chosen]
+            yield Step(round_, partial(self._apply, own, table), signal and partial(self._map, signal, table))
         if unlocated_weights is not None:
             rows, ranks = self.geometry.unlocated, len(self._holders) or 1
             for part in pieces(self.most_unlocated, ranks * self.state.slab_rows(SLAB_VALUES)):
@@ -107,6 +112,9 @@ class LocalDomains:
         values = np.ascontiguousarray(slab).reshape(-1, len(points), slab.shape[1])
         result, reached = analyse(values, points, order)
         return result.reshape(slab.shape), np.tile(reached, len(values))
+
+    def _map(self, function: Analyse, table: Array, values: Array) -> Array:
+        return self._apply(function, table, values[:, None])[0].ravel()
 
     def _bisect(self, own: OwnObservations, cost: Cost) -> tuple[Bisection, Array]:
         """Return regions of equal work, and the mean cost of a column of each set, from a sample."""

@@ -13,14 +13,14 @@ from parsmenkf.filters.update import Update
 from parsmenkf.filters.user import user_increments
 from parsmenkf.filters.weights import Noise, increment_weights, solve_alone
 from parsmenkf.kernels.anomalies import transform
-from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
 from parsmenkf.kernels.blending import apply_blends
 from parsmenkf.kernels.lane_algebra import inverse_root_table
 from parsmenkf.kernels.local_inflation import sum_evidence
 from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, solve_locations
-from parsmenkf.kernels.neighbours import in_reach
+from parsmenkf.kernels.neighbours import LEAF, in_reach
 from parsmenkf.observations.space import Observed
-from parsmenkf.parallel.matrices import DistributedEnsemble
+from parsmenkf.parallel.matrices import SLAB_VALUES, DistributedEnsemble
 from parsmenkf.settings.filters import LocalFilter
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.rows import compress
@@ -60,7 +60,10 @@ def prepare(
     strided = (
         Strided(analyse, geometry.taper, geometry.stride, size, inflation).at if geometry.stride > 1 else None
     )
-    return Update(domains.steps(analyse, weights, strided), domains.covers_all_rows, failures=failures)
+    signal = partial(_signal, nearby._replace(e=e[:, :0].copy()), failures, inflation)
+    return Update(
+        domains.steps(analyse, weights, strided, signal), domains.covers_all_rows, failures=failures
+    )
 
 
 def _inflating(
@@ -81,6 +84,20 @@ def _inflating(
     result[..., :-2], reached = analyse(np.ascontiguousarray(wide[..., :-2]), points, order, factors)
     result[:, reached, -2], result[:, reached, -1] = factors[reached], variance[reached]
     return result, reached
+
+
+def _signal(
+    nearby: Nearby, failures: list[str], inflation: float, totals: Array, points: Array, order: Indices
+) -> tuple[Array, Mask]:
+    """Return the trace of I - (I + S^T S)^-1: twice what ldenkf takes from an identity's anomalies."""
+    size, result = nearby.v.shape[1], np.zeros_like(totals)
+    solve = partial(_in_lanes, nearby, partial(_by_sweep, "denkf"), failures, "denkf", inflation)
+    for part in pieces(len(order), max(SLAB_VALUES // (LEAF * size**2), 2) * LEAF):
+        own, total = order[part], totals[0, order[part], 0]
+        identity = np.repeat(np.eye(size)[:, None], len(own), axis=1)
+        weights, reached = solve(identity, points[own], np.arange(len(own)), total / inflation)
+        result[:, own, 0] = reached * 2 * (size - 1 - (np.einsum("iji->j", weights) - 1) / total)
+    return result, result[0, :, 0] > 0
 
 
 def _in_lanes(

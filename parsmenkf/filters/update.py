@@ -19,6 +19,8 @@ class Step:
 
     round_: Round
     apply: Callable[[Array], tuple[Array, Mask | None]]
+    # From each row's whole inflation factor, the degrees of freedom for signal of its local solve.
+    signal: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)

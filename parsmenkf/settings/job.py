@@ -130,6 +130,13 @@ class Settings(Method):
     dry_run: bool = option(
         False, values.switch, "", "Only compare the prior with the observations.", _ANALYZE
     )
+    dfs: bool = option(
+        False,
+        values.switch,
+        "",
+        "Map a local filter's degrees of freedom for signal in statistics.nc.",
+        _FILES,
+    )
     increments: bool = option(
         False, values.switch, "", "Also write increments/: each member's analysis minus its prior.", _FILES
     )
@@ -219,6 +226,11 @@ class Settings(Method):
             raise InputError(
                 "stride cannot go with inflation 'local', which gives each column its own solve. Leave it "
                 "out, or use inflation 'adaptive'."
+            )
+        if self.dfs and (self.algorithm.module != "local" or self.dry_run):
+            raise InputError(
+                "dfs does nothing in a dry run, or without a solve at each location. Leave it out, or "
+                f"analyse with the filter {self.algorithm.local_form}."
             )
         if self.inflation_from and not isinstance(self.inflation, str):
             raise InputError(

@@ -99,9 +99,9 @@ def test_that_uneven_blocks_of_observations_and_lazy_columns_give_the_dense_resu
         geometry = Geometry(taper, [line], obs_at[own], obs_levels[own], np.array([LOCATED + 1]))
     seen = np.zeros((2, *x.shape))
 
-    def watch(rows, *slabs):
+    def watch(rows, before, after, signal):
         team.barrier()
-        seen[:, rows] += slabs
+        seen[:, rows] += (before, after)
 
     state = ByMember(team, store(local), members)
     observations = Observations(values[own], Diagonal(variances[own]), Given(given), dealt=True)

@@ -131,7 +131,7 @@ def analyse_files(
             keep_if_unobserved and not team.any(bool(assimilable(table, sources).any()))
         )
 
-        before = after = FieldStatistics(state, fields, allocate)
+        before = after = FieldStatistics(state, fields, allocate, settings.dfs)
         if idle or settings.model_noise:
             before.survey()
         if settings.model_noise and not idle:
@@ -139,7 +139,7 @@ def analyse_files(
             del forecasts
             forecasts, after = (
                 observe(table, problem.compared, members, owners),
-                FieldStatistics(state, fields, allocate),
+                FieldStatistics(state, fields, allocate, settings.dfs),
             )
         forecasts, compared = static.join(table, forecasts, settings.inflation) if static else [forecasts] * 2
         slots = time_slots(table, problem.timed, ensemble.records.now) if ensemble.records else None
@@ -359,12 +359,14 @@ def _write(
 
     def moments(rows: slice) -> Array:
         block = after.on_root(rows)
-        block = block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, POSTERIOR]])
+        block = (
+            block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, PRIOR.stop :]])
+        )
         return np.hstack([block, maps_on_root(team, local, rows)]) if local else block
 
     facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
     facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
-    write_statistics(team, folder, ensemble.fields, facts, moments, MAPS if local else {})
+    write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
     changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
     written, moved = save(team, changes, state.members, store.get, folder / MEMBERS), after.moved()
     if moved and not written:

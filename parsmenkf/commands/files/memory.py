@@ -170,7 +170,9 @@ def allocator(
                 f"This analysis needs about {need.least / _MB:.0f}M on a rank, and the machine allows "
                 f"{allowed / _MB:.0f}M. Use more hosts or fewer ranks on each, or thin the observations."
             )
-    numbers = 4 * (1 + bool(settings.model_noise)) + 2 * (settings.inflation == "local")  # for each cell
+    numbers = (4 + settings.dfs) * (1 + bool(settings.model_noise)) + 2 * (
+        settings.inflation == "local"
+    )  # for each cell
     statistics = 8 * numbers * problem.updated // team.size
     fits = need.ample + members + statistics <= min(settings.memory or math.inf, _DEFAULT_SHARE * allowed)
     with ExitStack() as files:

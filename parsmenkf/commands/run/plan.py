@@ -60,7 +60,7 @@ class Plan:
     @property
     def dry_run(self) -> Settings:
         """Settings that only compare. With noise the members may be identical, and a dry run adds none."""
-        return replace(self.settings, dry_run=True, increments=False, model_noise=1.0)
+        return replace(self.settings, dry_run=True, increments=False, dfs=False, model_noise=1.0)
 
     def time(self, cycle: float) -> float:
         return self.start + cycle * (self.settings.step or 0)

@@ -81,7 +81,7 @@ def test_that_a_run_keeps_its_factors_across_empty_cycles_and_a_resume_on_other_
     job = on_root(
         team, lambda: cycling.write_linear_job(mpi_tmp_path, cycles=4, skipped=[1, 3], top="keep = 1")
     )
-    flags = LOCAL | {"radius": 3, "memory": "2G"}
+    flags = LOCAL | {"radius": 3, "dfs": True}
     on_root(team, lambda: cycling.run(job, Team(), cycles=3, **flags).folder)
     result = cycling.run(job, team, resume=True, **flags)
 
@@ -94,3 +94,28 @@ def test_that_a_run_keeps_its_factors_across_empty_cycles_and_a_resume_on_other_
         x = reference.locally_inflated_filter("etkf", x, *problem, state[0])
     assert_allclose(result.ensemble, x, atol=1e-11)
     assert_allclose([result.statistic("x_inflation"), result.statistic("x_inflation_variance")], state)
+
+
+@pytest.mark.parametrize(
+    "flags", [{}, {"filter": "lenkf", "inflation": 1.3, "stride": 2, "model_noise": 1e-13}]
+)
+def test_that_the_degrees_of_freedom_for_signal_are_the_trace_of_each_local_gain(team, mpi_tmp_path, flags):
+    given = on_root(team, lambda: files(mpi_tmp_path))
+    result = analyze(mpi_tmp_path, team, **given, **LOCAL | flags, dfs=True)
+    predicted, wanted = PRIOR.reshape(4, -1).T[ROWS], 0 * PRIOR[0].ravel()
+    weights = reference.taper_weights(reference.distances(CELLS, CELLS[ROWS], sphere=True), 2000)
+    factors = reference.local_inflation(predicted, VALUES, np.full(3, 0.25), weights)[0]
+    for row, weight in enumerate(weights):
+        signal = flags.get("inflation", factors[row]) ** 2 * np.cov(predicted) * weight / 0.25
+        wanted[row] += np.trace(np.linalg.solve(signal + np.eye(3), signal))
+    assert_allclose(result.statistic("t_dfs").transpose(1, 2, 0).ravel(), wanted, atol=1e-10)
+    with pytest.raises(InputError, match="dfs does nothing"):
+        analyze(mpi_tmp_path, team, **given, dfs=True)
+
+
+def test_that_the_degrees_of_freedom_for_signal_count_a_static_ensemble(tmp_path):
+    given = files(tmp_path)
+    flags = {"filter": "ldenkf", "radius": 9000, "taper": "box", "static": given["ensemble"], "dfs": True}
+    found = analyze(tmp_path, **given | {"ensemble": str(tmp_path / "prior/mem1.nc")}, **flags)
+    signal = np.cov(PRIOR.reshape(4, -1).T[ROWS]) / 0.25
+    assert_allclose(found.statistic("t_dfs")[:, 1], np.trace(np.linalg.solve(signal + np.eye(3), signal)))

@@ -100,3 +100,12 @@ def test_that_a_run_refuses_an_unknown_name_before_any_forecast(tmp_path):
     with pytest.raises(InputError, match="updates names 'y'"):
         cycling.run(path)
     assert not list(tmp_path.glob("tried-*"))
+
+
+def test_that_each_variable_s_local_inflation_comes_from_its_own_observations(tmp_path):
+    result = analyze(tmp_path, job=job(tmp_path), filter="letkf", radius=3000, inflation="local")
+    cells, values = OBSERVED["t"]
+    weights = reference.taper_weights(reference.distances(CELLS, CELLS[cells], sphere=True), 3000)
+    factors = reference.local_inflation(columns("t")[cells], np.array(values), np.full(3, 0.25), weights)[0]
+    assert_allclose(result.statistic("u_inflation").ravel(), factors)
+    assert_array_equal(result.statistic("v_inflation"), 1)
