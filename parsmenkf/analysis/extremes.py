@@ -8,12 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.state import units
 from parsmenkf.state.fillers import MISSING_CODES
 
 _FACTOR, _LEAST = 100, 1e3  # too far is this many times the others' size, and at least so much
 # Rain or a tracer rises from zero by many decades, and a count of droplets reaches 1e9 per kg.
 _FACTOR_FROM_ZERO, _LEAST_FROM_ZERO = 1e6, 1e10
 _FEW = 30  # values, which do not show whether a field has a heavy tail
+_KELVIN = 273.15
+_FAR_FROM_ZERO = 150  # as temperatures in K and pressures are, which do not vanish in one member as snow may
 
 
 def extremes(values: Array) -> Array:
@@ -23,14 +26,18 @@ def extremes(values: Array) -> Array:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def wild_members(ends: Array, names: Sequence[str], sizes: Sequence[int]) -> dict[int, str]:
+def wild_members(
+    ends: Array, names: Sequence[str], sizes: Sequence[int], field_units: Sequence[str] = ()
+) -> dict[int, str]:
     """Say what is wrong with each wild member. `ends` is (fields, members, 2), and -inf where unknown.
 
     They are those beyond a gap in the members' extremes, and at most half of all.
     """
     found: dict[int, str] = {}
-    for name, size, field in zip(names, sizes, ends, strict=True):
+    for name, size, unit, field in zip(names, sizes, field_units or [""] * len(names), ends, strict=True):
         known = np.flatnonzero(np.isfinite(field).all(axis=1))
+        for place, fault in _on_another_scale(field[known, ::-1] * [-1, 1], unit).items():
+            found.setdefault(int(known[place]), f"{name} {fault}")
         for side, sign in enumerate((1, -1)):
             order = known[np.argsort(field[known, side], kind="stable")]
             tops, bottoms = field[order, side], -np.maximum.accumulate(field[order, 1 - side])
@@ -55,3 +62,22 @@ def wild_members(ends: Array, names: Sequence[str], sizes: Sequence[int]) -> dic
                         f"between {least:.4g} and {most:.4g}",
                     )
     return dict(sorted(found.items()))
+
+
+def _on_another_scale(ranges: Array, unit: str) -> dict[int, str]:
+    """Find whole members in K among degC, or in hPa or blank among Pa. `ranges` is (members, 2), rising."""
+    if len(ranges) < 3:
+        return {}
+    low, high = usual = np.median(ranges, axis=0)
+    apart = np.zeros(len(ranges), bool)
+    if low < high and units.conversion(unit, "K"):
+        shift = _KELVIN if high < _KELVIN / 2 else -_KELVIN
+        apart |= (np.abs(ranges - usual - shift) < _KELVIN / 10).all(axis=1)
+        apart &= (np.abs(ranges - usual) < _KELVIN / 10).all(axis=1).sum() + apart.sum() == len(ranges)
+    if max(_FAR_FROM_ZERO, high / 2) <= low < high:
+        apart |= (np.abs(ranges).max(axis=1) < low / 50) | (ranges[:, 0] > 50 * high)
+    return {
+        int(k): f"lies between {ranges[k, 0] + 0.0:.4g} and {ranges[k, 1]:.4g} throughout, where the other "
+        f"members' lies between {low:.4g} and {high:.4g}, so check its units"
+        for k in np.flatnonzero(apart)
+    }

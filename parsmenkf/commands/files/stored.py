@@ -37,7 +37,8 @@ class StoredMembers:
     def refuse_wild(self) -> None:
         """Collective."""
         fields, ends = self._store.layout.fields, self._team.reduce(self._ends, "MAX")
-        if wild := wild_members(ends, [f.name for f in fields], [f.size for f in fields]):
+        described = [f.name for f in fields], [f.size for f in fields], [f.units for f in fields]
+        if wild := wild_members(ends, *described):
             first, *others = wild
             paths = [file.path for file in self._files.files if first in file.members]
             more = f" So it is with {', '.join(self._files.labels[k] for k in others[:5])}." * bool(others)

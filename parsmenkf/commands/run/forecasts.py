@@ -158,9 +158,8 @@ class Forecaster:
         ends = np.full((len(fields), self._plan.size + 1, 2), -np.inf)
         for number in share.found.made:
             ends[:, number] = share.latest[number].ends
-        wild = wild_members(
-            self._team.reduce(ends, "MAX"), [f.name for f in fields], [f.size for f in fields]
-        )
+        described = [f.name for f in fields], [f.size for f in fields], [f.units for f in fields]
+        wild = wild_members(self._team.reduce(ends, "MAX"), *described)
         with self._team.together():
             for number in wild.keys() & share.found.made.keys():
                 del share.found.made[number]

@@ -43,6 +43,22 @@ def test_that_rain_tracers_and_flat_fields_are_sound(size):
             assert wild(prior) == []
 
 
+@pytest.mark.parametrize(
+    ("usual", "odd", "unit", "refused"),
+    [(15, 288, "degC", True), (288, 15, "", True), (1e5, 1e3, "Pa", True), (288, 0, "K", True),
+     (15, 288, "W m-2", False), (288, 300, "K", False), (40, 0, "mm", False)],
+)  # fmt: skip
+def test_that_a_whole_member_on_another_scale_is_refused(tmp_path, usual, odd, unit, refused):
+    prior = usual + X
+    prior[2] = odd and odd + X[2]
+    given = {"ensemble": members(tmp_path, prior, units=unit), "obs": write_obs(tmp_path, [(20, 0, usual)])}
+    if refused:
+        with pytest.raises(InputError, match=r"mem3\.nc: .* throughout"):
+            analyze(tmp_path, **given)
+    else:
+        assert_allclose(analyze(tmp_path, **given).column("prior_mean"), prior[:, 1, 1].mean())
+
+
 def test_that_a_wild_member_is_refused_by_name(team, mpi_tmp_path):
     prior = 10 + X
     prior[2, 0, 0] = 1e12
