@@ -212,6 +212,7 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
     lengths = {kind, vertical.kind} == {"depth", "height"} and top is not None
     factor = units.factor(unit, vertical.units)
     counted = np.array_equal(np.diff(level_axis(vertical).values), np.ones(vertical.size - 1))
+    counted &= not units.measures(vertical.units, "m")
     unsaid = not (vertical.kind or counted or kind == "surface")  # numbered levels are no depths or pressures
     unsaid &= units.factor(vertical.units, LEVEL_UNITS.get(kind, "")) is not None  # nor are densities
     alike = kind in ("", vertical.kind) or lengths or unsaid

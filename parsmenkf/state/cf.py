@@ -85,7 +85,7 @@ def to_degrees(variable: Variable) -> float | None:
         or positive(variable) in ("west", "south")
         or says(r"west(ward)? longitude|longitude\W+(deg\w* )?w(est)?\W*|.*positive west.*", words)
     )
-    size = 1.0 if says(r"(deg|decimal.deg|\u00b0).*", unit) else units.factor(unit, "degree")
+    size = 1.0 if says(r"(deg|decimal.deg|\u00b0).*|1", unit) else units.factor(unit, "degree")
     return size and size * (-1 if reversed_ else 1)
 
 

@@ -1,6 +1,6 @@
 """The columns of a state in files, for the filters that localize. No rank lists them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.runs import Runs
 from parsmenkf.state.store import MemberStore
 from parsmenkf.state.vertical_scale import Measure, VerticalScale
+
+_SAMPLE = 2**14  # rows
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,20 @@ def grid_columns(
         [own for own in unplaced if own.count],
         np.concatenate(unlocated),
     )
+
+
+def warn_of_unplaced(unplaced: Sequence[GridColumns], state: ByMember, warn: Callable[[str], None]) -> None:
+    """Skipped land has no position either, but there the members agree. A sample tells. Collective."""
+    for columns in unplaced:
+        number = min(columns.count, max(_SAMPLE // columns.starts.size, 1))
+        values = state.local[columns.rows(np.linspace(0, columns.count - 1, number).astype(np.intp)).ravel()]
+        ends = np.array([(sign * values).max(axis=1, initial=-np.inf) for sign in (1.0, -1.0)], np.float64)
+        if (state.team.reduce(ends, "MAX").sum(axis=0) > 0).any():
+            warn(
+                f"{' and '.join(c.name for c in columns.grid.coordinates)} give no position for "
+                f"{columns.count:,} cells that have values, so those are left alone. Give their positions in "
+                "a --grid file."
+            )
 
 
 def rounds_of(columns: GridColumns, state: ByMember) -> Iterator[list[Rows]]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.arrays import Array, Mask
 from parsmenkf.state import cf, units
 from parsmenkf.state.cf import text_attribute
+from parsmenkf.state.fillers import MISSING_CODES
 from parsmenkf.state.header import Variable
 
 
@@ -21,13 +22,21 @@ def in_degrees(lon: Array, lat: Array, pair: Sequence[Variable], separate: bool)
     if not (factors[0] and factors[1]):
         unit = text_attribute(wrong := pair[bool(factors[0])], "units")
         raise InputError(f"{wrong.place} is in {unit!r}, which is neither degrees nor radians. {remedy}")
-    if not any(units.is_declared(text_attribute(v, "units")) for v in pair) and _like_radians(
-        lon, lat, separate
-    ):
+    if not separate:
+        lon, lat = (np.where(_is_code(lon) | _is_code(lat), np.nan, own) for own in (lon, lat))
+    said = {text_attribute(variable, "units") for variable in pair} - {"1"}
+    if not any(map(units.is_declared, said)) and _like_radians(lon, lat, separate):
         raise InputError(
             f"{pair[0].place} has no units, and its values suit radians as well as degrees. {remedy}"
         )
     return (lon, lat) if factors == [1, 1] else (lon * factors[0], lat * factors[1])
+
+
+def _is_code(angles: Array) -> Mask:
+    """Such as -999, where a model skips a block of land. A longitude of -99 is one."""
+    found = np.abs(angles) > 720
+    found[found] = np.isin(angles[found], MISSING_CODES)
+    return found
 
 
 def _like_radians(lon: Array, lat: Array, separate: bool) -> bool:

@@ -9,11 +9,12 @@ from parsmenkf.state import units
 from parsmenkf.state.fields import Field
 
 _FILLS = [
-    *(-999, -999.9, -9999, -9999.9, -99999, -32767, -32768, -888888, 9999, 99999),
-    *(sign * 10.0**power for sign in (1, -1) for power in (20, 30, 34, 35, 36, 37)),
+    *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888),
+    *(999.9, 999.99, 9999, 99999, 32767, -32767, -32768, -9.99e8, -1e10, 1e15, 9.999e20, -9e33, -9.99e33),
+    *(sign * size for sign in (1, -1) for size in (1e20, 1e30, 1e34, 1e35, 1e36, 1e37, 1e38, 3.4028235e38)),
 ]
 MISSING_CODES = [*_FILLS, *np.array(_FILLS, np.float32).tolist()]
-_LEAST_CODE = min(map(abs, _FILLS))
+_BELOW, _ABOVE = max(code for code in _FILLS if code < 0), min(code for code in _FILLS if code > 0)
 _SALINITY = r"salinity|^(salt|sal|s[onb]|sss|sos|vosaline) "
 _TEMPERATURE = r"temp|^(t[nb]|thetao) "
 _MAY_BE_ZERO = r"flux|tend|incr|anom|pert|grad|ice|snow|bias|diff"
@@ -21,9 +22,9 @@ _MAY_BE_ZERO = r"flux|tend|incr|anom|pert|grad|ice|snow|bias|diff"
 
 def is_filler(field: Field, values: Array) -> Mask:
     """Ocean models store land as 0, which is no salinity or temperature that all members would agree on."""
-    found = np.abs(values) >= _LEAST_CODE
+    found = (values <= _BELOW) | (values >= _ABOVE)
     found[found] = np.isin(values[found], MISSING_CODES)
-    return found | (values == 0) if _never_zero(field) else found
+    return found | (values == 0) if _never_zero(field) and not _land_is_known(field) else found
 
 
 def stands_out(field: Field, values: Array) -> Mask:
@@ -33,6 +34,14 @@ def stands_out(field: Field, values: Array) -> Mask:
         if (np.abs(values[~found] / code - 1) < 0.1).any():
             found &= values != code
     return found
+
+
+def _land_is_known(field: Field) -> bool:
+    """Then a zero is a river's salinity. A flat mask does not tell where level layers meet the floor."""
+    if not (field.mask and field.layers > 1 and field.vertical and field.vertical.dim):
+        return field.mask is not None
+    dim = field.meets.get(field.vertical.dim, field.vertical.dim)
+    return dim in field.mask.values.lengths or bool(field.vertical.varying and not field.vertical.kind)
 
 
 def _never_zero(field: Field) -> bool:

@@ -15,21 +15,26 @@ Test = Callable[[Array], Mask]
 _LAND = "land|dry|ground|continents?|earth|solid|inactive|invalid|masked"
 _SEA = "seas?|water|oceans?|wet|lakes?|fluid|active|valid|unmasked"
 _WORD = rf"(?:no[tn]?[ _-])?(?:{_LAND}|{_SEA})\b"
-_LINK = r"\s*(?:[=:]|-+|\()\s*|\s+(?:(?:is|if|for|on|over|at|in|means)\s+)?(?:the\s+)?(?:open\s+)?"
-_CODE = r"(?<![\w.])\d+(?:\.0?)?(?![\w.]|\s*%)"
+_BOTH = rf"\b(?:land[ /-]*(?:{_SEA})|(?:{_SEA})[ /-]*land)[ -]mask"  # names the mask, and no code
+_LINK = (
+    r"(?:\s(?:points?|cells?))?"
+    r"(?:\s*(?:[=:]|-+>?|\()\s*|\s+(?:(?:is|are|if|for|on|over|at|in|means)\s+)?(?:the\s+)?(?:open\s+)?)"
+)
+_CODE = r"(?<![\w.])-?\d+(?:\.0?)?(?![\w.]|\s*%)"
 
 
 def sea_of(mask: Variable) -> tuple[Variable, str] | None:
     """Return the mask as 1 at sea and 0 on land, with the evidence, or None if its sense is in doubt."""
-    if (found := _by_flags(mask) or _by_standard_name(mask) or _by_words(mask)) is None:
+    if (found := _by_flags(mask) or _by_words(mask) or _by_standard_name(mask)) is None:
         coded = "flag_meanings" in mask.attributes and mask.read({}).min(initial=0) >= 0
         unsaid = cf.says(r"land.*|ls.*", mask.name) or _has_codes_but_no_zero(mask)
         return None if unsaid or (coded and len(_numbers(mask, "flag_values")) > 2) else (mask, "its name")
     is_land, evidence = found
+    gaps_are_sea = bool(is_land(mask.sample).all())  # some masks give a value to land alone
 
     def read(box: Selection) -> Array:
         codes = mask.read(box)
-        return np.where(np.isnan(codes), 0.0, ~is_land(np.nan_to_num(codes)))
+        return np.where(np.isnan(codes), float(gaps_are_sea), ~is_land(np.nan_to_num(codes)))
 
     return replace(mask, read=read), evidence
 
@@ -81,7 +86,8 @@ def _by_words(mask: Variable) -> tuple[Test, str] | None:
         rf"\b(?P<word>{_WORD})(?:{_LINK})(?P<code>{_CODE})",
     )
     for name in ("long_name", "description", "comment", "units"):
-        readings = [list(re.finditer(order, text_attribute(mask, name), re.I)) for order in orders]
+        text = _plainly(text_attribute(mask, name).lower())
+        readings = [list(re.finditer(order, text)) for order in orders]
         pairs = max(readings, key=lambda found: (len(found), -found[0].start() if found else 0))
         meanings = {float(pair["code"]): pair["word"] for pair in pairs}
         if meanings.keys() == {1.0} and _means_land(meanings[1]) is False:
@@ -89,6 +95,13 @@ def _by_words(mask: Variable) -> tuple[Test, str] | None:
         if test := _of_codes(meanings):
             return test, name
     return None
+
+
+def _plainly(text: str) -> str:
+    """Rewrite '0/1 for land/sea' and 'true over land', and drop numbers that are no codes."""
+    text = re.sub(rf"{_BOTH}|\b(level|layer|version|grid|domain) \d+", ";", text)
+    text = re.sub(r"(\d) ?/ ?(\d)\W+(?:\w+ )?(\w+) ?/ ?(\w+)", r"\1=\3, \2=\4", text)
+    return re.sub(r"\bfalse\b", "0", re.sub(r"\btrue\b", "1", text))
 
 
 def _has_codes_but_no_zero(mask: Variable) -> bool:

@@ -4,33 +4,43 @@ import re
 
 import numpy as np
 
-from parsmenkf.state import cf
+from parsmenkf.state import cf, units
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.header import Variable
 
 CATEGORY, DIRECTION = "category", "direction"
-_CATEGORY_NAMES = r"\w*(mask|msk)\w*|\w*(type?|flags?|index|cat|category|class)|xland|lu_\w+|km[tu]|mbathy"
-_CATEGORY_WORDS = r"\b(mask|flags?|types?|categor(y|ies)|class(es|ification)?|index|region)\b"
+_CATEGORY_NAMES = (
+    r"\w*(mask|msk)\w*|\w*(type?|flags?|(?<!area_)index|cat|category|class)|xland|lu_\w+|km[tu]|mbathy"
+    r"|land_?(use|cover)"
+)
+_CATEGORY_WORDS = (
+    r"\b(mask|flags?|types?|categor(y|ies)|class(es|ification)?|(?<!area )index|region|land ?(use|cover))\b"
+)
+_DIRECTION_NAMES = r"\w*(dir|direction)(_\w+|\d*m?)|(\w+_)?m?wd(_\w+|\d*m?)"
+_DEGREES = r"(deg(rees?|s)?|°)([ _]?t|[ _(]+(true|from|clockwise|cw|rel|wrt).*)?"
+_AFTER_THE_SUBJECT = r"(,|\s(by|per|of|in|for|on|at|over|along)\s).*"
 _NEAR_THE_SEAM = 1 / 8  # of a turn
 
 
 def special_role(variable: Variable) -> tuple[str, str] | None:
-    """Return the role with its evidence. A name counts only if the first member's values suit it."""
-    words = " ".join(text_attribute(variable, name) for name in ("standard_name", "long_name", "description"))
-    words = words.replace("_", " ").lower()
+    """Return the role with its evidence. A name counts only if the units and the first member suit it."""
+    texts = (text_attribute(variable, name) for name in ("standard_name", "long_name", "description"))
+    # Ice area by category is an area, and stress in the x direction a stress.
+    words = " ".join(re.sub(_AFTER_THE_SUBJECT, "", text.replace("_", " ").lower()) for text in texts).strip()
+    unit = text_attribute(variable, "units")
     flags = next((name for name in ("flag_values", "flag_masks") if name in variable.attributes), "")
-    if flags or cf.says(_CATEGORY_NAMES, variable.name) or re.search(_CATEGORY_WORDS, words):
+    named = cf.says(_CATEGORY_NAMES, variable.name) or re.search(_CATEGORY_WORDS, words)
+    if (flags or named) and not units.is_physical(unit):
         values = variable.sample
         # A field that starts from one value, as leaf area may, says nothing by being whole.
         varied = flags or "mask" in f"{variable.name.lower()} {words}" or len(np.unique(values)) > 1
         if varied and (values % 1 == 0).all():
             return CATEGORY, flags or "its name, and whole numbers"
-    unit = text_attribute(variable, "units")
-    turn = 2 * np.pi if cf.in_radians(variable) else 360.0 * cf.says(r"(deg(rees?)?([ _]?t(rue)?)?|°)?", unit)
-    named = re.search(r"\b(direction|azimuth|bearing|heading|phase)\b", words) or cf.says(
-        r"(\w+_)?(\w?dir|direction|mwd|wd)(_\w+|\d*)", variable.name
+    turn = 2 * np.pi if cf.in_radians(variable) else 360.0 * (not unit or cf.says(_DEGREES, unit))
+    angle = re.search(r"\b(direction|azimuth|bearing|heading|phase)\b", words) or (
+        bool(unit or not words) and cf.says(_DIRECTION_NAMES, variable.name)
     )
-    if turn and named and (unit or variable.sample.max(initial=0) > 180) and _wraps(variable, turn):
+    if turn and angle and (unit or 180 < variable.sample.max(initial=0) <= 360) and _wraps(variable, turn):
         return DIRECTION, "its name, and values near the seam"
     return None
 

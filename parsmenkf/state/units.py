@@ -15,6 +15,7 @@ _PHRASES = {
     r"\(0 ?- ?1\)": "1",
     r"\bms(?=[\^*{]*-[12])": "m s",
     r"(?<=[a-z])_per_": " per ",
+    r"(?<=[a-z])[ _]below[ _](the[ _])?(mean[ _])?(sea[ _]?(level|surface)|surface)$": "",
     r"[{}\[\]]": "",
 }
 _SPELLINGS = {  # in any letter case
@@ -127,6 +128,13 @@ def same_units(a: str, b: str, salinity: bool = False) -> bool:
     """Units that are not declared agree with any."""
     scale, offset = conversion(a, b, salinity) or (0, 0)
     return math.isclose(scale, 1, rel_tol=1e-9) and not offset
+
+
+def is_physical(units: str) -> bool:
+    """Tell the units of a measured quantity, a ratio's too, from a bare number's and from mere words."""
+    own, unknown = _parse(units) if is_declared(units) else (None, ())
+    ratio = re.search(r"[a-z].*(/|-\d)|%", units, re.IGNORECASE)
+    return own is not None and not unknown and bool(ratio or not own.is_dimensionless())
 
 
 def measures(units: str, like: str) -> bool:

@@ -99,7 +99,23 @@ def _measure(vertical: Vertical, unit: str, upward: str) -> Measure | None:
 def _on_axis(vertical: Vertical, scale: Vertical) -> Measure | None:
     factor = None if vertical.levels is None else units.factor(vertical.units, scale.units)
     opposed = {vertical.kind, scale.kind} == {"depth", "height"}
-    return Measure("", -factor if opposed else factor) if factor else None
+    unlike = _is_index(vertical) != _is_index(scale) or {vertical.datum, scale.datum} == {
+        "ground",
+        "sea level",
+    }
+    return (
+        Measure("", -factor if opposed else factor) if factor and not (unlike and vertical.size > 1) else None
+    )
+
+
+def _is_index(vertical: Vertical) -> bool:
+    steps = np.diff(vertical.levels) if vertical.levels is not None else np.zeros(1)
+    return not (vertical.kind or units.is_physical(vertical.units)) and bool((np.abs(steps) == 1).all())
+
+
+def _scale_name(vertical: Vertical) -> str:
+    unit = "level numbers" if _is_index(vertical) else vertical.units or "no stated units"
+    return unit + f" above {vertical.datum}" * bool(vertical.datum)
 
 
 def _unmeasurable(field: Field, unit: str, first: Field) -> InputError:
@@ -107,8 +123,8 @@ def _unmeasurable(field: Field, unit: str, first: Field) -> InputError:
     assert vertical and first.vertical
     if not unit:
         return InputError(
-            f"vertical_radius needs one kind of level, but {first.name} is on {first.vertical.units} and "
-            f"{name} on {vertical.units}. Leave it out, or analyse them apart with --variables."
+            f"vertical_radius needs one kind of level, but {first.name} is on {_scale_name(first.vertical)} "
+            f"and {name} on {_scale_name(vertical)}. Leave it out, or analyse them apart with --variables."
         )
     kind = "depth" if unit == "m" else "pressure"
     why = f"{vertical.dim} has no values"

@@ -47,7 +47,7 @@ from parsmenkf.observations.timing import time_slots
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, DistributedEnsemble
 from parsmenkf.settings.job import Settings
-from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, rounds_of
+from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, rounds_of, warn_of_unplaced
 from parsmenkf.state.geometry import Geometry, LocatedColumns
 from parsmenkf.state.store import Allocate, MemberStore, kept_rows
 
@@ -148,6 +148,7 @@ def analyse_files(
         del forecasts, compared
         local = carried.load(state, fields, allocate)
         geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
+        warn_of_unplaced(unplaced, state, listener.warn)
         geometry = geometry and replace(geometry, stride=settings.stride)
 
         clock.append(time.perf_counter())

@@ -42,6 +42,7 @@ def surface(k):
         (-LON, {"units": "degrees_west"}),
         (-LON, {"units": "degrees", "long_name": "West longitude"}),
         (np.radians(LON), {"units": "radians"}),
+        (LON, {"units": "1", "standard_name": "longitude"}),
         (60 * LON, {"units": "arc_minute", "standard_name": "longitude"}),
     ],
 )
@@ -135,6 +136,16 @@ def test_that_a_named_field_with_no_position_is_said_to_escape_the_radius(tmp_pa
         (LAND, {"comment": "sea = 0, land = 1"}),
         (1 - LAND, {"long_name": "0 if land, 1 if ocean at tracer points"}),
         (1 - LAND, {"long_name": "land-sea mask"}),
+        (1 - LAND, {"long_name": "0/1 for land/ocean"}),
+        (LAND, {"long_name": "1/0 for land/ocean"}),
+        (1 - LAND, {"long_name": "ORCA 1 land sea mask"}),
+        (1 - LAND, {"long_name": "level 1 land points"}),
+        (LAND, {"comment": "land points are 1, ocean points are 0"}),
+        (LAND, {"long_name": "True over land"}),
+        (1 - 2 * LAND, {"long_name": "-1 = land, 1 = water"}),
+        (LAND, {"long_name": "mask: 0-ocean 1-land"}),
+        (LAND, {"standard_name": "sea_binary_mask", "long_name": "1=land, 0=sea"}),
+        (np.where(LAND, 1, np.nan), {"standard_name": "land_binary_mask"}),
     ],
 )
 def test_that_a_mask_means_what_it_says(tmp_path, codes, attributes):
@@ -178,7 +189,7 @@ def test_that_a_direction_is_left_alone_if_it_wraps(tmp_path, middle, wraps):
             observed(tmp_path, fields, [(LON[1], LAT[2], 3)], variable="wdir")
 
 
-@pytest.mark.parametrize(("name", "filler"), [("salt", 0), ("dye", -999), ("dye", 1e20)])
+@pytest.mark.parametrize(("name", "filler"), [("salt", 0), ("dye", -999), ("dye", 1e20), ("dye", -99.9)])
 def test_that_a_filler_in_every_member_is_not_interpolated(team, mpi_tmp_path, name, filler):
     stored = 35 + LAYERED
     stored[:, 2, LAND] = filler
@@ -195,6 +206,85 @@ def test_that_a_filler_in_every_member_is_not_interpolated(team, mpi_tmp_path, n
     assert result.column("status") == ["used", "on land", "used"]
     assert_allclose(result.column("prior_mean")[::2], [stored[:, 1, 0, 0].mean(), stored[:, 0, 0, 4].mean()])
     assert (result.members(name)[:, 2, LAND] == filler).all() and result.warned("taken as missing")
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes", "values", "analysed"),
+    [
+        ("heat_index", {"units": "degC"}, np.rint(20 + 3 * PRIOR), True),
+        ("lai", {"long_name": "leaf area index"}, np.rint(5 + PRIOR), True),
+        ("aicen", {"long_name": "ice concentration by category"}, 1.0 * (PRIOR > 0), True),
+        ("tau_x", {"long_name": "stress in x direction"}, 200 + 50 * PRIOR, True),
+        ("sw_dir", {"long_name": "direct shortwave"}, 330 + 5 * PRIOR, True),
+        ("angle", {"units": "radians", "long_name": "angle between XI-axis and EAST"}, PRIOR / 9, True),
+        ("landuse", {}, np.rint(5 + PRIOR), False),
+        ("tvh", {"long_name": "Type of high vegetation", "units": "~"}, np.rint(5 + PRIOR), False),
+        ("winddir", {"units": "deg"}, 9 * PRIOR % 360, False),
+        ("dp", {"units": "degrees clockwise from north", "long_name": "peak direction"}, PRIOR % 360, False),
+    ],
+)
+def test_that_units_and_the_subject_of_a_description_tell_a_role(
+    tmp_path, name, attributes, values, analysed
+):
+    def fields(k):
+        return surface(k) | {name: ("lat lon", values[k], attributes)}
+
+    assert (observed(tmp_path, fields, [(LON[1], LAT[2], 3)]).members(name) != values).any() == analysed
+
+
+@pytest.mark.parametrize(("dims", "status"), [("lat lon", "used"), ("z lat lon", "on land")])
+def test_that_fresh_water_is_a_value_where_a_mask_tells_the_land(tmp_path, dims, status):
+    salt = (30 + LAYERED) * ~LAND
+    salt = salt if "z" in dims else salt[:, 0]
+    write_nc(tmp_path / "grid.nc", {"mask": ("lat lon", 1.0 * (LON[-1] > X))})
+    rows = [(LON[0], LAT[1], 0), (LON[3], LAT[1], 30)]
+    result = observed(
+        tmp_path,
+        lambda k: {**lon_lat(), "z": DEPTH, "salt": (dims, salt[k], {"units": "psu"})},
+        rows,
+        variable="salt",
+        grid=str(tmp_path / "grid.nc"),
+    )
+    assert result.column("status") == [status, "used"]
+    assert result.warned("taken as missing") == (status == "on land")
+
+
+@pytest.mark.parametrize(("code", "alive"), [(-999, True), (1e20, False)])
+def test_that_cells_without_a_position_are_left_alone_and_named_if_they_vary(team, mpi_tmp_path, code, alive):
+    hole = (LON[-1] == X) & (LAT[-1] == Y)
+    prior = np.where(hole & (not alive), 0, PRIOR)
+
+    def make():
+        lon, lat = np.where(hole, code, X), np.where(hole, code, Y)
+        grid = {"lon": ("j i", lon, EAST), "lat": ("j i", lat, NORTH)}
+        members = write_members(mpi_tmp_path, lambda k: grid | {"t": ("j i", prior[k])})
+        return {"ensemble": members, "obs": write_obs(mpi_tmp_path, [(LON[1], LAT[1], 1)])}
+
+    result = analyze(mpi_tmp_path, team, **on_root(team, make), filter="letkf", radius=9000)
+    assert_allclose(result.column("prior_mean"), [PRIOR[:, 1, 1].mean()])
+    assert_array_equal((result.members() == prior).all(axis=0), hole)
+    assert result.warned("no position for 1 cells") == alive
+
+
+@pytest.mark.parametrize(
+    "axis", [([1.0, 2, 3], {"units": "m"}), ([0.5, 2, 7], {"units": "meters below sea level"})]
+)
+def test_that_an_axis_in_metres_takes_a_depth(tmp_path, axis):
+    result = observed(tmp_path, layered(axis), [(LON[1], LAT[2], 2, 0)], "lon,lat,depth (m)")
+    assert_allclose(result.column("prior_mean"), [LAYERED[:, 1, 2, 1].mean()])
+
+
+@pytest.mark.parametrize(
+    ("other", "words"), [({}, "level numbers"), ({"units": "m", "standard_name": "altitude"}, "sea level")]
+)
+def test_that_a_vertical_radius_is_refused_between_unlike_axes(tmp_path, other, words):
+    def fields(k):
+        own = layered(([2.0, 10, 100], {"units": "m", "standard_name": "height"}))(k)
+        return own | {"lev": ("lev", [1.0, 2, 3], other), "a": ("lev lat lon", LAYERED[k])}
+
+    flags = {"filter": "letkf", "radius": 900, "vertical_radius": 20}
+    with pytest.raises(InputError, match=words):
+        observed(tmp_path, fields, [(LON[1], LAT[2], 10, 0)], "lon,lat,height", **flags)
 
 
 def test_that_a_pressure_of_99999_among_others_is_no_filler(tmp_path):
