@@ -1,15 +1,15 @@
 """Where a field's values lie: its coordinates, from the member's file, the grid file or the job file."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
-from parsmenkf.state import cf, masks, units
+from parsmenkf.state import cf, units
+from parsmenkf.state.candidates import Candidate, on_tiles, scalars, spare_dims
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.conventions import CELLS
 from parsmenkf.state.degrees import in_degrees
@@ -24,39 +24,6 @@ _KEPT = ("units", "standard_name", "long_name", "axis", "positive")
 _FOR_ALL = "That serves every variable along {}. One that is staggered takes its own, under its own name."
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidate:
-    """A variable that fits on a field's dimensions."""
-
-    variable: Variable
-    dims: tuple[str | None, ...]  # the field's names for them, or None where the first index is taken
-    in_members: bool
-
-    @cached_property
-    def name(self) -> str:
-        return str(self.variable.name)
-
-    @cached_property
-    def role(self) -> str:
-        return cf.horizontal_role(self.variable)
-
-    @cached_property
-    def is_mask(self) -> bool:
-        return cf.is_mask(self.variable)
-
-    @cached_property
-    def sea(self) -> tuple[Variable, str] | None:
-        return (self.variable, "") if self.variable.fault else masks.sea_of(self.variable)
-
-    @cached_property
-    def own_dims(self) -> tuple[str, ...]:
-        return tuple(dim for dim in self.dims if dim is not None)
-
-    @property
-    def viewed(self) -> Variable:
-        return self.variable.viewed(dict(zip(self.variable.lengths, self.dims, strict=True)))
-
-
 class Placer:
     """Finds the coordinates of the fields in one file, and reads each once."""
 
@@ -66,7 +33,7 @@ class Placer:
         self.member, self.grid, self.periods, self._meets = member, grid, periods, meets
         self._coordinates: dict[Any, Coordinate] = {}
         self._horizontals: dict[Any, Horizontal] = {}
-        self._fitting: dict[Any, list[_Candidate]] = {}
+        self._fitting: dict[Any, list[Candidate]] = {}
         self.computed: dict[str, Variable] = {}  # formulas that stand for variables, by their text
         self._headers = [header for header in (grid, member) if header is not None]
         self.meshes = Meshes(self._headers, meets, self._find)
@@ -79,7 +46,7 @@ class Placer:
         listed = text_attribute(variable, "coordinates").split()
         chosen = {r: self._named(variable, lengths, r, name) for r, name in named.items() if r not in CELLS}
 
-        def find(role: str) -> _Candidate | None:
+        def find(role: str) -> Candidate | None:
             return chosen.get(role) or self._best(variable, role, candidates, listed)
 
         horizontal = None
@@ -109,7 +76,7 @@ class Placer:
     def site(self, variable: Variable, lengths: Mapping[str, int]) -> dict[str, float]:
         """Return the longitude and the latitude that are scalars, as those of a column or a section are."""
         listed, candidates = text_attribute(variable, "coordinates").split(), self._candidates(lengths)
-        found = {role: _scalars(candidates, role, listed) for role in ("lon", "lat")}
+        found = {role: scalars(candidates, role, listed) for role in ("lon", "lat")}
         return {
             role: self._read(own[-1]).values.item() * (cf.to_degrees(own[-1].variable) or np.nan)
             for role, own in found.items()
@@ -163,20 +130,20 @@ class Placer:
         if found and role in ("lon", "lat") and units.measures(text_attribute(found, "units"), "m"):
             return False  # on a plane, a model may keep the names
         return bool(
-            found and found.numeric and any(self._fit(found, lengths, _spare(found, lengths, role)) or ())
+            found and found.numeric and any(self._fit(found, lengths, spare_dims(found, lengths, role)) or ())
         )
 
-    def _as_mask(self, found: _Candidate, values: Variable, zero_is_land: bool, sense: str = "") -> LandMask:
+    def _as_mask(self, found: Candidate, values: Variable, zero_is_land: bool, sense: str = "") -> LandMask:
         if found.variable.fault:
             raise InputError(found.variable.fault)
         viewed = replace(found, variable=values).viewed.viewed(self._meets)
         return LandMask(found.name, viewed.expression, zero_is_land, not found.in_members, sense)
 
-    def _candidates(self, lengths: Mapping[str, int]) -> list[_Candidate]:
+    def _candidates(self, lengths: Mapping[str, int]) -> list[Candidate]:
         """Those of the grid file come last, and replace any of the same name."""
         if (key := tuple(lengths.items())) not in self._fitting:
             fitting = [
-                _Candidate(variable, dims, header is self.member)
+                Candidate(variable, dims, header is self.member)
                 for header in (self.member, self.grid)
                 if header is not None
                 for variable in header.variables.values()
@@ -209,9 +176,9 @@ class Placer:
             )
         return variable
 
-    def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> _Candidate:
+    def _named(self, field: Variable, lengths: Mapping[str, int], role: str, name: str) -> Candidate:
         place, variable = f"coordinates.{field.name}.{role}", self._held(field, role, name)
-        dims = self._fit(variable, lengths, _spare(variable, lengths, role))
+        dims = self._fit(variable, lengths, spare_dims(variable, lengths, role))
         by_length = {length: dim for dim, length in lengths.items()}
         sizes = [length for length in variable.lengths.values() if length > 1]
         distinct = all(list(lengths.values()).count(n) == 1 == sizes.count(n) for n in sizes)
@@ -225,14 +192,14 @@ class Placer:
                 f"{field.name}, {dict(lengths)}. Name a variable on the same grid. If only the "
                 'names of the dimensions differ, pair them, as same_dimensions = [["x", "i"], ["y", "j"]].'
             )
-        return _Candidate(variable, dims, variable is self.member.variables.get(name))
+        return Candidate(variable, dims, variable is self.member.variables.get(name))
 
     def _best(
-        self, field: Variable, role: str, candidates: Mapping[str, _Candidate], listed: list[str]
-    ) -> _Candidate | None:
+        self, field: Variable, role: str, candidates: Mapping[str, Candidate], listed: list[str]
+    ) -> Candidate | None:
         """True two-dimensional positions come before nominal axes, and then what the field itself lists."""
 
-        def merit(c: _Candidate) -> tuple[bool, ...]:
+        def merit(c: Candidate) -> tuple[bool, ...]:
             own_axis = c.own_dims == (c.name,)
             if role in ("x", "y"):
                 return c.name in listed, own_axis, c.name == role
@@ -243,13 +210,13 @@ class Placer:
         found = [
             c
             for c in candidates.values()
-            if c.role == role and (0 < len(c.own_dims) <= 2 or _on_tiles(c))
+            if c.role == role and (0 < len(c.own_dims) <= 2 or on_tiles(c))
             # A short name alone does not make a field a coordinate.
             if role in ("lon", "lat") or len(c.own_dims) == 1 or c.name in listed or not c.in_members
         ]
         if not found and role in ("lon", "lat"):  # a section keeps the one that it has left as a scalar
             other = [c for c in candidates.values() if c.role in {"lon", "lat"} - {role} and c.own_dims]
-            found = [c for c in _scalars(candidates.values(), role, listed) if other]
+            found = [c for c in scalars(candidates.values(), role, listed) if other]
         found = [c for c in found if merit(c) == max(map(merit, found))]
         if not all(self._read(found[0]).agrees(self._read(other).values) for other in found[1:]):
             dim, pair = (
@@ -263,7 +230,7 @@ class Placer:
             )
         return found[0] if found else None
 
-    def _read(self, found: _Candidate) -> Coordinate:
+    def _read(self, found: Candidate) -> Coordinate:
         key, variable = (found.name, found.dims, found.in_members), found.variable
         if key not in self._coordinates:
             kept = {name: text for name in _KEPT if (text := text_attribute(variable, name))}
@@ -272,7 +239,7 @@ class Placer:
             )
         return self._coordinates[key]
 
-    def _axis(self, found: _Candidate, repeats: bool = False) -> Coordinate:
+    def _axis(self, found: Candidate, repeats: bool = False) -> Coordinate:
         coordinate = self._read(found)
         values = coordinate.values.ravel()
         distinct = repeats or (values[1:] > values[:-1]).all() or len(np.unique(values)) == len(values)
@@ -284,7 +251,7 @@ class Placer:
         return coordinate
 
     def _pair(
-        self, field: Variable, roles: tuple[str, str], pair: list[_Candidate], lengths: Mapping[str, int]
+        self, field: Variable, roles: tuple[str, str], pair: list[Candidate], lengths: Mapping[str, int]
     ) -> Horizontal | None:
         key = tuple((found.name, found.dims, found.in_members) for found in pair)
         if key in self._horizontals:
@@ -325,7 +292,7 @@ class Placer:
         self,
         dims: list[str],
         lengths: Mapping[str, int],
-        candidates: Mapping[str, _Candidate],
+        candidates: Mapping[str, Candidate],
         names: Mapping[str, str] | None = None,
         upright: bool = False,
     ) -> Horizontal | None:
@@ -364,9 +331,9 @@ class Placer:
         self,
         free: list[str],
         lengths: Mapping[str, int],
-        candidates: Mapping[str, _Candidate],
+        candidates: Mapping[str, Candidate],
         listed: list[str],
-        named: _Candidate | None,
+        named: Candidate | None,
     ) -> Vertical | None:
         options = [named] if named else [
             c
@@ -400,26 +367,6 @@ class Placer:
         if cf.follows_terrain(best.variable) and not (kind or units.is_declared(unit)):
             unit = "1"  # so that no depth or pressure is taken for a number on it
         return Vertical(dim, coordinate.values.size, coordinate, unit, kind, varying, datum)
-
-
-def _scalars(candidates: Iterable[_Candidate], role: str, listed: Sequence[str]) -> list[_Candidate]:
-    return [
-        c
-        for c in candidates
-        if c.role == role and not c.own_dims and (c.name in listed or cf.is_position_name(c.name))
-    ]
-
-
-def _on_tiles(c: _Candidate) -> bool:
-    """Positions with three dimensions are those of a cube's faces, unless they vary with the level."""
-    flat = len(c.own_dims) == 3 and not any(map(cf.is_vertical_name, c.own_dims))
-    return flat and c.role in ("lon", "lat")
-
-
-def _spare(variable: Variable, lengths: Mapping[str, int], role: str) -> list[str]:
-    """A surface field takes the top of a layered mask."""
-    flat = role in ("mask", "land") and sum(length > 1 for length in lengths.values()) <= 2
-    return [dim for dim in variable.lengths if flat and cf.is_vertical_name(dim)]
 
 
 def _on(coordinate: Coordinate, dims: tuple[str, ...]) -> Any:
