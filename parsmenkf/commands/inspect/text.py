@@ -1,5 +1,6 @@
 """The findings in words. Variables that were understood alike share a line, as do grids and levels."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from parsmenkf.wording import counted
 
 _WIDTH, _MOST_NAMES = 104, 12
+_KEY = re.compile(r"(?<=\.toml): coordinates\.[^\s)]+")
 _LEFT_ALONE = {
     "not chosen": "not among --variables",
     "fixed": "fixed",
@@ -26,7 +28,7 @@ def as_text(found: Mapping[str, Any]) -> str:
     places = _grouped((name, _place(own, grids, levels)) for name, own in analysed.items())
     roles = _grouped((name, own["role"]) for name, own in variables.items())
     quantities = {name: own for name, own in found["observable"].items() if not own["stored"]}
-    lacking = _grouped((n, why) for n, why in found["not_observable"].items() if n not in variables)
+    lacking = _grouped((n, _brief(why)) for n, why in found["not_observable"].items() if n not in variables)
     stored = [name for name in analysed if name in found["observable"]]
     unplaced = [name for name in analysed if name not in found["observable"]]
     sections = {
@@ -39,7 +41,7 @@ def as_text(found: Mapping[str, Any]) -> str:
             *(_quantity(name, own) for name, own in quantities.items()),
             *[f"by their own names, as stored: {_names(stored)}"] * bool(stored),
         ],
-        "Cannot be observed in these files": [
+        "Cannot be observed in these files (--json says more)": [
             *(f"{_names(names)}: {why}" for why, names in lacking.items()),
             *[f"{_names(unplaced)}: give their coordinates with --grid or a job file."] * bool(unplaced),
         ],
@@ -64,7 +66,7 @@ def _heading(found: Mapping[str, Any]) -> str:
 def _grid(position: Mapping[str, Any]) -> str:
     shape = " x ".join(f"{dim} {length}" for dim, length in position["dimensions"].items())
     spans = [f"{axis} = {own['name']} {_span(own)}" for axis, own in position["coordinates"].items()]
-    cells = [f"cells {position['cells']}"] if position["cells"] else []
+    cells = [f"cells {re.sub(_KEY, '', position['cells'])}"] if position["cells"] else []
     return ", ".join([f"{position['grid']}, {shape}", *spans, *cells]) + _because(position["evidence"])
 
 
@@ -73,8 +75,10 @@ def _levels(levels: Mapping[str, Any]) -> str:
     if axis := levels["axis"]:
         span = f"{axis['name']} {_span(axis)} {axis['units']}".strip()
         parts.append(f"{axis['kind'] or 'of no stated kind'} = {span}{_because(axis['evidence'])}")
-    parts += [f"{kind} in each column{_because(place)}" for kind, place in levels["formulas"].items()]
-    parts += [f"no {kind}: {why}" for kind, why in levels["lacking"].items()]
+    given = _grouped((kind, _because(place)) for kind, place in levels["formulas"].items())
+    parts += [f"{' and '.join(kinds)} in each column{place}" for place, kinds in given.items()]
+    lacking = _grouped((kind, _brief(why)) for kind, why in levels["lacking"].items())
+    parts += [f"no {' or '.join(kinds)} in each column ({why})" for why, kinds in lacking.items()]
     return ", ".join(parts if len(parts) > 1 else [*parts, "known only by number"])
 
 
@@ -124,7 +128,19 @@ def _span(coordinate: Mapping[str, Any]) -> str:
 
 
 def _because(evidence: str) -> str:
-    return f" [{evidence}]" if evidence else ""
+    """Of a conventions file's key, the file is enough."""
+    return f" [{re.sub(_KEY, '', evidence)}]" if evidence else ""
+
+
+def _brief(cause: str) -> str:
+    """Say what the files lack, without the formula that asked for it."""
+    if first := re.search(r"the files have no '([^']+)'", cause):
+        others = re.search(r"Other ways to it lack (.*)\.$", cause)
+        names = [first[1], *(others[1].split(", ") if others else ())]
+        return f"lacks {', '.join(names[:3])}" + ", ..." * (len(names) > 3)
+    if cause.endswith("is not for such files."):
+        return "not for this kind of file"
+    return re.sub(r"^.*?, character \d+ of (['\"]).*?\1: ", "", cause)
 
 
 def _wrapped(text: str) -> str:
