@@ -1,5 +1,6 @@
 """What the names in a formula mean for one ensemble, and how a formula is brought to a field's points."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.state import expressions
 from parsmenkf.state.cf import is_vertical, is_vertical_name, text_attribute
-from parsmenkf.state.conventions import Conventions, Definition, matches
+from parsmenkf.state.conventions import Conventions, Definition, built_in_names, matches
 from parsmenkf.state.expressions import Dimension, Expression, Unfit
 from parsmenkf.state.fields import NO_FILE, Field, stored_values
 from parsmenkf.state.formulas import Formula, FormulaError, Lacking
 from parsmenkf.state.header import Header, Variable, short_name
+
+_ADD_IT = "Add it to the members or, if they all share it, give a --grid file that has it."
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,9 @@ class FileScope:
         self._definitions: dict[str, tuple[Definition, Expression]] = {}
         self._open: list[str] = []
         self._hints: dict[str, str] = {}
+        places = [f"{name}.toml:" for name in built_in_names()]
+        built_in = [(own.derived, own.coordinates) for own in stated if own.place in places]
+        self._built_in_words = set(re.findall(r"\w+", repr(built_in)))  # these are no slips of the pen
         self._shared: dict[str, Variable] = {}  # each keeps the values that it has read
         self.files_read: set[Path] = set()
 
@@ -69,9 +75,10 @@ class FileScope:
         if name == "pi":
             return expressions.number(np.pi)
         if name not in self._hints:  # every field of a model asks for the same few names
-            self._hints[name] = suggest(name, [n for n in (*self.variables, *self.derived) if n[0] != "_"])
+            known = [n for n in (*self.variables, *self.derived) if n[0] != "_"]
+            self._hints[name] = "" if name in self._built_in_words else suggest(name, known)
         hint = self._hints[name]
-        raise Lacking(name, f"{hint if hint.startswith('Did') else ''} Or give a --grid file that has it.")
+        raise Lacking(name, f"{hint if hint.startswith('Did') else ''} {_ADD_IT}")
 
     def field(self, name: str) -> Field:
         """Return a field or a derived quantity with its grid and levels."""

@@ -69,3 +69,11 @@ def test_that_hundreds_of_like_variables_take_one_line(tmp_path, capsys):
 def test_that_inspect_asks_for_a_file(capsys):
     assert main(["inspect"]) == 2
     assert "--ensemble FILE" in capsys.readouterr().err
+
+
+def test_that_what_is_lacking_takes_a_line_and_radians_are_shown_in_degrees(tmp_path, capsys):
+    lon, lat = (np.radians(own) for own in ([10.0, 20, 15], [0.0, 0, 5]))
+    variables = {"clon": ("ncells", lon, {"units": "radian"}), "clat": ("ncells", lat, {"units": "radian"})}
+    write_nc(tmp_path / "icon.nc", variables | {"zos": ("ncells", np.ones(3))})
+    text = printed(capsys, "--ensemble", tmp_path / "icon.nc")
+    assert "lon = clon 10 to 20" in text and "\n  sea_water_salinity: lacks so, s_acc, S, ...\n" in text

@@ -68,14 +68,21 @@ def _position(field: Field) -> dict[str, Any] | None:
     return {
         "grid": re.sub(r"(?<=.)(?=[A-Z])", " ", type(horizontal.grid).__name__).lower(),
         "dimensions": {dim: field.lengths[dim] for dim in horizontal.dims},
-        "coordinates": dict(zip(horizontal.axes, map(_coordinate, horizontal.coordinates), strict=False)),
+        "coordinates": {
+            axis: _coordinate(own, np.degrees(1) if horizontal.sphere and _in_radians(own) else 1)
+            for axis, own in zip(horizontal.axes, horizontal.coordinates, strict=False)
+        },
         "cells": field.evidence.get("cells"),
         "evidence": field.evidence.get("position", ""),
     }
 
 
-def _coordinate(coordinate: Coordinate) -> dict[str, Any]:
-    known = coordinate.values[np.isfinite(coordinate.values)]
+def _in_radians(coordinate: Coordinate) -> bool:
+    return str(coordinate.attributes.get("units", "")).lower().startswith("rad")
+
+
+def _coordinate(coordinate: Coordinate, factor: float = 1) -> dict[str, Any]:
+    known = factor * coordinate.values[np.isfinite(coordinate.values)]
     return {
         "name": coordinate.name,
         "range": [float(known.min()), float(known.max())] if known.size else None,

@@ -128,8 +128,9 @@ def gfs(k):
     return air.on_globe(k, "pfull", "tmp spfh ugrd vgrd pressfc hgtsfc dpres") | pfull
 
 
-def geos(k):
-    lev = {"lev": ("lev", np.arange(1.0, 21), {"units": "layer", "positive": "down"})}
+def geos(k, first=53.0):
+    """The lowest 20 of 72 levels."""
+    lev = {"lev": ("lev", first + np.arange(20), {"units": "layer", "positive": "down"})}
     return air.on_globe(k, "lev", "T QV U V PS orog DELP") | lev
 
 
@@ -137,6 +138,77 @@ def geos(k):
 def test_that_hydrostatic_models_are_observed_on_every_kind_of_level(tmp_path, model):
     said = {"Institution": "NASA Global Modeling and Assimilation Office"} if model is geos else {}
     assert_true_to_the_air(tmp_path, write_members(tmp_path, model, attributes=said), ON_GLOBE, slack=2)
+
+
+def cut(fields, dim, kept):
+    return {
+        name: (dims, np.asarray(values)[tuple(kept if d == dim else np.s_[:] for d in dims.split())], *rest)
+        for name, (dims, values, *rest) in fields.items()
+    }
+
+
+def geos_from_the_top(k):
+    fields = geos(k, first=1.0)
+    fields["DELP"][1][0] += 0.2 * fields["PS"][1] - 1
+    return fields
+
+
+def numbered_echam(k):
+    return echam(k) | {"lev": ("lev", np.arange(1.0, 21), {"long_name": "hybrid level at layer midpoints"})}
+
+
+@pytest.mark.parametrize(
+    ("model", "kept", "known"),
+    [
+        (gfs, np.s_[5:], True),
+        (gfs, np.s_[:19], False),
+        (gfs, np.s_[::-1], False),
+        (geos, np.s_[5:], True),
+        (geos, np.s_[:19], False),
+        (geos, np.s_[1::2], False),
+        (geos_from_the_top, np.s_[:17], True),
+        (numbered_echam, np.s_[5:], True),
+        (numbered_echam, np.s_[1:], True),
+    ],
+)
+def test_that_a_file_with_some_of_its_layers_gives_the_true_pressures_or_none(tmp_path, model, kept, known):
+    said = {"Institution": "Global Modeling and Assimilation Office"} if "DELP" in model(0) else {}
+    dim = "pfull" if model is gfs else "lev"
+    members = write_members(tmp_path, lambda k: cut(model(k), dim, kept), attributes=said)
+    result = observe(tmp_path, members, [row("air_temperature", 33, 41, air.pressure(4500), "pressure")])
+    assert_allclose(result.column("prior_mean"), air.temperature(4500) if known else np.nan, atol=0.01)
+
+
+def test_that_pressure_levels_are_not_taken_for_the_numbers_of_hybrid_ones(tmp_path):
+    def interpolated(k):
+        fields = {name: own for name, own in echam(k).items() if name not in "tquv"}
+        layers = np.array([200.0, 220])[:, None, None] + 0 * fields["aps"][1] + k - 1.5
+        return fields | {"lev": ("lev", [5.0, 15], {"units": "hPa"}), "t": ("lev lat lon", layers)}
+
+    rows = [row("air_temperature", 33, 41, 1500, "pressure")]
+    assert_allclose(observe(tmp_path, write_members(tmp_path, interpolated), rows).column("prior_mean"), 220)
+
+
+def test_that_a_job_can_say_that_wrfs_theta_is_moist_and_no_other_name_is_suggested(tmp_path):
+    members = write_members(tmp_path, lambda k: without(air.wrf(k), "T"), attributes={"TITLE": WRF["TITLE"]})
+    rows = [row("air_temperature", *IN_WRF[0], 4000, "altitude")]
+    with pytest.raises(InputError, match=r"no 'T'\. Add it.*USE_THETA_M"):
+        observe(tmp_path, members, rows)
+    result = observe(tmp_path, members, rows, job=write_job(tmp_path, "[ensemble.derived]\nUSE_THETA_M = 1"))
+    assert_allclose(result.column("prior_mean"), air.temperature(4000), atol=0.02)
+
+
+def test_that_spectral_elements_are_observed(tmp_path):
+    def elements(k):
+        (lon, lat), levels = air.mesh(), {name: air.cam(k)[name] for name in ("lev", "hyam", "hybm")}
+        _, edges, *layered = air._columns(lon, lat, k)
+        fields = {name: ("lev ncol", own) for name, own in zip("TQUV", layered, strict=True)}
+        fields |= {"PS": ("ncol", air.pressure(edges[-1])), "PHIS": ("ncol", 9.80616 * edges[-1])}
+        return levels | fields | {"lon": ("ncol", lon, EAST), "lat": ("ncol", lat, NORTH)}
+
+    rows = [row("air_temperature", *ON_MESH[0], 4000, "altitude")]
+    result = observe(tmp_path, write_members(tmp_path, elements), rows)
+    assert_allclose(result.column("prior_mean"), air.temperature(4000), atol=0.02)
 
 
 def test_that_hybrid_levels_are_found_from_attributes_and_each_way_to_them_is_named(tmp_path):

@@ -139,6 +139,32 @@ def test_that_the_roms_family_is_read_from_its_global_attributes(tmp_path, varia
     assert_allclose(found, [16, in_situ, 0.3, 0.1, top, 2, np.nan], atol=2e-4)
 
 
+def stretched(kind):
+    """Return s and C, as ROMS's set_scoord defines them."""
+    k, n = np.arange(6) + 0.5, 6
+    if kind == 2:
+        weight = (S + 1) * (1 + (1 - (S + 1)))
+        return S, weight * TOP + (1 - weight) * (np.sinh(0.4 * (S + 1)) / np.sinh(0.4) - 1)
+    if kind == 3:
+        bottom, top = (np.log(np.cosh(3 * x)) / np.log(np.cosh(3)) for x in ((S + 1) ** 0.4, (-S) ** 5))
+        weight = (1 - np.tanh(3 * (S + 0.5))) / 2
+        return S, weight * (bottom - 1) - (1 - weight) * top
+    s = -(k * k - 2 * k * n + k + n * n - n) / (n * n - n) - 0.01 * (k * k - k * n) / (1 - n)
+    return s, (np.exp(0.4 * (1 - np.cosh(5 * s)) / (np.cosh(5) - 1)) - 1) / (1 - np.exp(-0.4))
+
+
+@pytest.mark.parametrize(("kind", "numbered"), [(2, False), (3, True), (5, False)])
+def test_that_each_stretching_of_roms_is_worked_out_without_its_curve(tmp_path, kind, numbered):
+    s, curve = stretched(kind)
+    fields = croco(2 + (2 + H) * (10 * s[K] + curve[K] * H) / (10 + H))
+    axis = {"s_rho": ("s_rho", np.arange(1.0, 7))} if numbered else {}
+    said = {**STRETCHED, "Vtransform": 2, "Vstretching": kind}
+
+    found, _ = predict(tmp_path, lambda e: fields(e) | axis, [(POTENTIAL, *place(1, 2), 20)], None, said)
+
+    assert_allclose(found, 18, atol=1e-5)
+
+
 def test_that_a_transform_is_asked_for_and_a_job_can_give_it(tmp_path):
     given = (tmp_path, croco(Z2), [(POTENTIAL, *place(1, 2), 40)], None, {"hc": 10.0, "Cs_r": NEW})
     with pytest.raises(InputError, match="no 'Vtransform'"):
