@@ -264,6 +264,9 @@ def _unplaceable(place: str, kind: str, field: Field, vertical: Vertical) -> Inp
             f"{place} observes {field.name}, whose vertical coordinate {vertical.varying or vertical.dim} "
             f"varies with location, and gives no {kind or 'level'}. {_formula_advice(kind, field, vertical)}"
         )
+    if kind in vertical.faults:
+        advice = _formula_advice(kind, field, vertical)
+        return InputError(f"{place} observes {field.name}, whose {kind} cannot be worked out. {advice}")
     return InputError(
         f"{place} observes {field.name}, whose vertical dimension {vertical.dim} has no coordinate. Name one "
         f'in a job file, as coordinates.{field.name} = {{ level = "NAME" }}. Or: '

@@ -77,7 +77,15 @@ def check_is_used(grid: Header, fields: Sequence[Field], named: bool, warn: Call
         "Dimensions are matched by name, so under [ensemble] in a job file pair those that differ, as "
         'same_dimensions = [["x", "i"], ["y", "j"]], and name its variables'
     )
-    if not (masked or named) and all(c.in_members for field in fields for c in field.coordinates):
+    idle = not masked and all(c.in_members for field in fields for c in field.coordinates)
+    across = {dim: f.lengths[dim] for f in fields if f.horizontal for dim in f.horizontal.dims}
+    unlike = [dim for dim, length in across.items() if grid.dimensions.get(dim, length) != length]
+    if idle and named and unlike:
+        warn(
+            f"{unlike[0]} has {grid.dimensions[unlike[0]]} points in {grid.path} and {across[unlike[0]]} in "
+            "the members, so its positions and masks are not used. Give a grid file that is cut as they are."
+        )
+    if idle and not named:
         raise InputError(
             f"The grid file {grid.path} has no coordinate or mask that fits a variable of the members. "
             f'{remedy}, as coordinates.DIMENSION = {{ lon = "NAME", lat = "NAME", mask = "NAME" }}.'

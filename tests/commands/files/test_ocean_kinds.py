@@ -165,9 +165,29 @@ def test_that_each_stretching_of_roms_is_worked_out_without_its_curve(tmp_path, 
     assert_allclose(found, 18, atol=1e-5)
 
 
+def test_that_a_roms_file_without_its_top_layers_gives_no_surface_temperature(tmp_path):
+    def variables(e):
+        kept = {n: (dims, own[:4] if "s_rho" in dims else own) for n, (dims, own) in croco(Z2)(e).items()}
+        return kept | {"s_rho": ("s_rho", S[:4])}
+
+    rows = [(POTENTIAL, *place(1, 2), 40), ("sea_surface_temperature", *place(1, 2), "")]
+
+    found, _ = predict(tmp_path, variables, rows, None, {**STRETCHED, "VertCoordType": "NEW"})
+
+    assert_allclose(found, [16, np.nan])
+
+
+def test_that_a_grid_file_of_another_size_is_not_passed_over_in_silence(tmp_path):
+    grid = {name: (dims, own[:4, :4]) for name, (dims, own) in GEOMETRY.items()}
+
+    _, result = predict(tmp_path, mom6(NOMINAL), [(POTENTIAL, 1, 1, 12)], grid)
+
+    assert result.warned("lath has 4 points")
+
+
 def test_that_a_transform_is_asked_for_and_a_job_can_give_it(tmp_path):
     given = (tmp_path, croco(Z2), [(POTENTIAL, *place(1, 2), 40)], None, {"hc": 10.0, "Cs_r": NEW})
-    with pytest.raises(InputError, match="no 'Vtransform'"):
+    with pytest.raises(InputError, match=r"depth cannot be worked out.*no 'Vtransform'"):
         predict(*given)
 
     found, _ = predict(*given, job=write_job(tmp_path, "[ensemble.derived]\nVtransform = 2"))
