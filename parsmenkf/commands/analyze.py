@@ -103,7 +103,7 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorde
     result = analyse_files(*arguments, predicted=predicted, keep_if_unobserved=True)
     with writing(output.folder / OBSERVATIONS, staging):
         write_observations(staging / OBSERVATIONS, table, result.columns)
-    _warn_of_outcome(table, result, output, listener)
+    _warn_of_outcome(table, job, result, output, listener)
     contents = _summary(ensemble, job, table, result, listener.warnings)
     output.finish(contents)
     listener.note(_closing_words(output, contents))
@@ -152,8 +152,12 @@ def _warn_of_times(table: ObservationSet, record: Record, listener: Listener) ->
         )
 
 
-def _warn_of_outcome(table: ObservationSet, result: FileAnalysis, output: Output, listener: Listener) -> None:
-    if not (counts := table.counts())["used"] and list(counts["rejected"]) != [WITHHELD]:
+def _warn_of_outcome(
+    table: ObservationSet, job: Job, result: FileAnalysis, output: Output, listener: Listener
+) -> None:
+    counts = table.counts()
+    scored_only = WITHHELD in counts["rejected"] and not any(source.assimilate for source in job.sources)
+    if not counts["used"] and not scored_only:
         why = (
             f"See the status column of {output.folder / OBSERVATIONS}."
             if counts["read"]

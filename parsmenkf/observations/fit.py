@@ -141,6 +141,10 @@ def _desroziers(fit: Fit, sources: Sequence[Any]) -> dict[str, float | None] | N
     sums = _total(fit)
     if not _moments(sums, "posterior") or not (sums[_PRODUCT] > 0 and sums[_RATIO] > 0):
         return None
+    # Rows whose predictions the analysis left alone would count the prior's whole error as their own.
+    before, after = (_moments(sums, stage) for stage in STAGES)
+    if before and after and before["spread"] and math.isclose(before["rms"], after["rms"], rel_tol=1e-9):
+        return None
     stated = {(sources[group.source].error_factor, sources[group.source].extra_error) for group, _ in fit}
     factor, extra = min(stated)
     fixed = extra**2 * sums[_PRECISION]  # the part of the stated variance that no factor changes

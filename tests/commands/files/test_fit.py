@@ -154,3 +154,14 @@ def test_that_the_free_run_is_compared_at_a_withheld_rows_own_time(tmp_path):
     scores = cycling.run(job, asynchronous=True).summary["observations"]["types"]["x"]["withheld"]
     start = cycling.MATRIX @ cycling.INITIAL.mean(axis=1)
     assert scores["free"]["bias"] == pytest.approx(0.7 - (0.75 * start + 0.25 * cycling.MATRIX @ start)[1])
+
+
+@pytest.mark.parametrize("updated", ["t", "eta"])
+def test_that_an_error_is_estimated_only_for_a_type_that_may_change_its_own_variable(tmp_path, updated):
+    members = write_members(
+        tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", T[k, 0]), "eta": ("lat lon", ETA[k])}
+    )
+    obs = write_obs(tmp_path, [(20, 0, 3)])
+    job = write_job(tmp_path, f'[[observations]]\nfiles = "{obs}"\nupdates = ["{updated}"]\n')
+    types = analyze(tmp_path, job=job, ensemble=members, filter="etkf").summary["observations"]["types"]
+    assert (types["t"]["desroziers"] is not None) == (updated == "t")

@@ -103,3 +103,12 @@ def test_that_a_run_does_not_inflate_a_cycle_that_has_only_withheld_rows(tmp_pat
     result = cycling.run(job, inflation=1.2)
     cycling.assert_kalman(result.ensemble, 3, skipped=[2], inflation=1.2)
     assert result.summary["observations"]["rejected"] == {"withheld": 3}
+
+
+@pytest.mark.parametrize(("lines", "warned"), [("assimilate = false", False), ("", True)])
+def test_that_a_row_off_the_grid_earns_a_warning_only_if_it_was_to_be_assimilated(tmp_path, lines, warned):
+    job = write_types(tmp_path, b=(SECOND, [9] * 4, "assimilate = false"))
+    far = write_obs(tmp_path, [(LON[0], 89, 1)], name="far")
+    job.write_text(f'{job.read_text()}[[observations]]\nfiles = "{far}"\n{lines}\n')
+    warnings = analyze(tmp_path, job=job).summary["warnings"]
+    assert any("No observation could be used" in text for text in warnings) == warned
