@@ -13,6 +13,7 @@ from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.grids.stencils import Grid
 from parsmenkf.state.vertical_scale import VerticalScale
 
+_SAMPLE = 1009  # columns that show how far apart the nodes are
 _KEPT_VALUES = 2**22
 
 
@@ -60,6 +61,18 @@ def farthest_node(grid: Grid, locations: Indices, stride: int, taper: Taper) -> 
 def kept_nodes(members: int) -> int:
     """Return how many nodes' weights a rank keeps at a time."""
     return min(max(_KEPT_VALUES // members**2, 32), 4096)
+
+
+def coarse_stride(fields: Sequence[Field], stride: int, taper: Taper) -> str | None:
+    """Warn of a stride between whose nodes an observation could reach none."""
+    for on in {field.horizontal: None for field in fields if field.horizontal}:
+        sample = np.unique(np.linspace(0, on.size - 1, _SAMPLE).astype(np.intp))
+        if farthest_node(on.grid, sample, stride, taper).max() > 2 * taper.radius:
+            return (
+                f"With stride {stride} the solved columns lie over two radii apart, so observations between "
+                "them change little or nothing. Use a smaller stride."
+            )
+    return None
 
 
 def check_stride(fields: Sequence[Field], scale: VerticalScale | None) -> None:

@@ -65,6 +65,13 @@ def test_that_a_curvilinear_grid_strides_along_its_indices(tmp_path, step):
     assert_members(analyze(tmp_path, filter="letkf", stride=step, **given), expected(step))
 
 
+@pytest.mark.parametrize(("step", "warned"), [(2, False), (9, True)])
+def test_that_a_stride_of_many_radii_earns_a_warning(tmp_path, step, warned):
+    given = files(tmp_path, lon_lat(LON, LAT)) | {"radius": 111}
+    result = analyze(tmp_path, filter="letkf", stride=step, dry_run=True, **given)
+    assert result.warned("two radii apart") == warned
+
+
 def test_that_a_column_stands_in_for_a_node_that_has_no_position(tmp_path):
     x, y = (np.where(np.isnan(PRIOR[0, 0]), np.nan, axis) for axis in (X, Y))
     given = files(tmp_path, {"lon": ("j i", x, EAST), "lat": ("j i", y, NORTH)})

@@ -23,7 +23,7 @@ from parsmenkf.observations.types import ObservationType, locate
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.fields import NO_FILE, Field, StateLayout
-from parsmenkf.state.lattice import check_stride
+from parsmenkf.state.lattice import check_stride, coarse_stride
 from parsmenkf.state.vertical_scale import VerticalScale
 
 
@@ -90,6 +90,8 @@ def locate_problem(
         taper = Taper(
             settings.radius, settings.taper, settings.length, scale.radius if scale else None, period, sphere
         )
+        if settings.stride > 1 and (text := coarse_stride(ensemble.fields, settings.stride, taper)):
+            warn(text)
     searches = [search for search, _ in levels.searches] if levels else []
     needed += [name for kind in (*types, *searches) for name in kind.operator.fields(kind.sites)]
     read = set().union(*team.allgather(set(needed)))
