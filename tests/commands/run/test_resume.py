@@ -135,6 +135,7 @@ time.sleep(600)"""
     with started(write_linear_job(tmp_path, fault=fault), "--out", "out") as process:
         wait_until(lambda: list(tmp_path.glob("pids-*")))
         process.kill()
+        process.wait()  # or leaving the block would kill the guard too
     models = next(tmp_path.glob("pids-*")).name.split("-")[1:]
     wait_until(lambda: not any(map(is_alive, models)))
 
