@@ -2,6 +2,7 @@ import os
 import sys
 import time
 from functools import partial
+from random import Random
 
 import pytest
 
@@ -49,10 +50,19 @@ def team(comm):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    cases = {}
     for item in items:
+        cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
         if "comm" in item.fixturenames:
             item.add_marker(pytest.mark.mpi)
+    if most := config.getoption("--cases"):
+        drawn = {item for own in cases.values() for item in Random(0).sample(own, min(most, len(own)))}
+        items[:] = [item for item in items if item in drawn]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="Run at most this many cases of each parametrized test.")
 
 
 @pytest.hookimpl(wrapper=True)
