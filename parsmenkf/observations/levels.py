@@ -229,7 +229,8 @@ def _converted(levels: Array, stated: str, unit: str, place: str, field: Field, 
         if vertical.levels is None:
             raise _unplaceable(place, stated, field, vertical)
         own = "height above the ground" if vertical.datum == "ground" else vertical.kind
-        theirs = " in ".join(filter(None, [own or "levels of no stated kind", vertical.units]))
+        own = own or f"{vertical.coordinate and vertical.coordinate.name}, levels of no stated kind"
+        theirs = " in ".join(filter(None, [own, vertical.units * (vertical.units != "1")]))
         raise InputError(
             f"{place}: the level is given as "
             f"{' in '.join(filter(None, [kind or 'a number', unit]))}, but {field.name} is on {theirs}. "
