@@ -241,7 +241,7 @@ case(
 )
 case(
     "numbered levels",
-    "given as depth, but t is on levels of no",
+    "given as depth, but t is on lev, levels of no stated kind",
     every=layered([1, 2]),
     obs=AT_LEVEL.replace("level", "depth"),
 )
