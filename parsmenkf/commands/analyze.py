@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from parsmenkf.commands.capacity import note_idle_ranks
 from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.asynchronous import with_records
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
@@ -57,14 +58,14 @@ def run_analyze(team: Team, job: Path | None, flags: Mapping[str, Any], listener
     recorder, plan = _Recorder(listener), None
     with team.together():
         if team.is_root:
-            plan = _plan(job, flags, recorder)
+            plan = plan_analysis(job, flags, recorder)
     settings, described, paths, inputs = team.broadcast(plan)
     with claim_output(team, "analyze", settings, "analyze", inputs) as output:
         _analyze(output, described, paths, recorder)
     return output.folder
 
 
-def _plan(
+def plan_analysis(
     path: Path | None, flags: Mapping[str, Any], listener: Listener
 ) -> tuple[Settings, Job, list[Path], list[Path]]:
     """Return the settings, the job, the members' files and all input files."""
@@ -95,6 +96,7 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorde
     team, settings, staging = output.team, output.settings, output.work
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
     ensemble = with_records(team, ensemble, settings) if settings.asynchronous else ensemble
+    note_idle_ranks(settings, len(ensemble.members) + len(ensemble.static or ()), team.size, listener)
     table = _read_table(team, job.sources, ensemble, settings, listener)
     with team.together():
         predicted = Predicted(expand(settings.predicted))

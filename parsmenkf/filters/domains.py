@@ -1,6 +1,7 @@
 """The domain decomposition of a localized filter: which rank analyses which columns, in which round."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,6 +25,8 @@ from parsmenkf.state.lattice import farthest_node
 # and which locations were reached.
 Analyse = Callable[[Array, Array, Indices], tuple[Array, Mask]]
 Cost = Callable[[Array, int], Array]  # of a location, from its count of observations and of values
+# A scaling study sets this, to work out the halos on other numbers of ranks. All ranks call it.
+WATCH: ContextVar[Callable[[Team, Geometry, Cost], None] | None] = ContextVar("watch", default=None)
 
 _SAMPLES, _MOST_SAMPLES = 256, 2**17  # of the columns, for each rank and in all, to estimate the work
 _BOXES = 64  # that a rank publishes
@@ -45,6 +48,8 @@ class LocalDomains:
 
     def __init__(self, state: DistributedEnsemble, geometry: Geometry, cost: Cost) -> None:
         geometry = _with_typical_radii(state.team, geometry)
+        if watch := WATCH.get():
+            watch(state.team, geometry, cost)
         self.state, self.team, self.geometry = state, state.team, geometry
         self.sets = [columns for columns in geometry.sets if columns.count]
         covered = len(geometry.unlocated) + sum(s.count * s.shape[0] * s.shape[1] for s in self.sets)

@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from parsmenkf.commands.capacity import note_idle_ranks
 from parsmenkf.commands.files.type_lines import type_lines
 from parsmenkf.commands.run import checks, truth
 from parsmenkf.commands.run.ensemble import FileMembers
@@ -59,6 +60,8 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
         f"Run {plan.path}: {counted(plan.size, 'member')}, {counted(settings.cycles or 0, 'cycle')} "
         f"of {settings.filter} from {settings.start}, on {counted(team.size, 'rank')}."
     )
+    columns = plan.size + len(plan.ensemble.static or ())
+    note_idle_ranks(settings, columns, team.size, listener, free=bool(settings.truth))
     units = plan.ensemble.description.field(quantity).units
     blank = History("run", plan.path.name, settings.for_command("run"), quantity=quantity, units=units)
     history = checkpointer.begin(blank)

@@ -2,15 +2,14 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from parsmenkf.analysis.footprint import working_bytes
 from parsmenkf.analysis.pipeline import assimilate
+from parsmenkf.commands.capacity import check_memory
 from parsmenkf.commands.twin.ensemble import Twin, observed_indices
 from parsmenkf.commands.twin.experiments import EXPERIMENTS
-from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Indices, pieces
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
@@ -18,7 +17,6 @@ from parsmenkf.kernels.tapers import Taper
 from parsmenkf.observations.operators import Select
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.machine import ranks_on_host, usable_memory
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
@@ -55,7 +53,7 @@ class OneAnalysis:
     def __init__(self, team: Team, study: Study, layout: str, factor: int) -> None:
         self._team, self._settings = team, Settings(**study.method(layout))
         self.sizes = sizes = grown(study, factor)
-        _check_memory(team, self._settings, sizes)
+        check_memory(team, self._settings, *astuple(sizes))
         members = Blocks.even(sizes.members, team.size)
         self.ensemble = ByMember(team, np.empty((sizes.state, members.counts[team.rank])), members)
         observed = (np.arange(sizes.observations) * (sizes.state / sizes.observations)).astype(np.intp)
@@ -84,7 +82,7 @@ class WholeTwin:
         settings = Settings(**{**defaults, **study.method(layout), "seed": 0, "members": members})
         size = self._model.size
         self.sizes = Sizes(size, len(observed_indices(size, settings.observed or 0.0)), members)
-        _check_memory(team, settings, self.sizes)
+        check_memory(team, settings, *astuple(self.sizes))
         with team.root_first():  # it compiles the model
             self._model.advance(np.zeros((0, size)), 0)
             self._model.scored(np.zeros((0, size)))
@@ -115,16 +113,3 @@ def _finish(team: Team, start: tuple[float, int], phases: dict[str, float]) -> T
 def _square(size: int, observed: Indices, radius: float) -> Geometry:
     cells = np.column_stack(np.divmod(np.arange(float(size)), math.isqrt(size)))
     return geometry_at(Taper(radius), cells, cells[observed])
-
-
-def _check_memory(team: Team, settings: Settings, sizes: Sizes) -> None:
-    needed = 8 * sizes.state * (-(-sizes.members // team.size) + 1)
-    needed += 80 * sizes.observations  # every rank has the whole vectors
-    needed += working_bytes(settings, sizes.observations, sizes.members, team.size, n_locations=sizes.state)
-    with team.together():
-        if needed > (free := usable_memory(ranks_on_host())):
-            raise InputError(
-                f"With {sizes.state} values, {sizes.observations} observations and {sizes.members} members, "
-                f"a rank needs {needed / 2**30:.3g} GB and has {free / 2**30:.3g}. Use smaller sizes, or "
-                "more hosts."
-            )

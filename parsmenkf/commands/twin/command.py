@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parsmenkf.analysis.footprint import working_bytes
+from parsmenkf.commands.capacity import check_memory, note_idle_ranks
 from parsmenkf.commands.twin.ensemble import Twin, observed_indices
 from parsmenkf.commands.twin.experiments import EXPERIMENTS, Experiment
 from parsmenkf.cycling.checkpointing import Checkpointer
@@ -16,7 +16,6 @@ from parsmenkf.formats.history import History, Snapshots
 from parsmenkf.formats.output import claim_output
 from parsmenkf.listener import Listener
 from parsmenkf.models.builtin import Model
-from parsmenkf.parallel.machine import ranks_on_host, usable_memory
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.wording import counted
@@ -39,13 +38,15 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
     with listening() as stop, claim_output(team, "twin", settings, preset) as output:
         checkpointer = Checkpointer(output, stop, listener, {"preset": preset})
         model = experiment.make_model()
-        _check_memory(team, model, settings)
+        n_obs = len(observed_indices(model.size, settings.observed or 0.0))
+        check_memory(team, settings, model.size, n_obs, settings.members or 0)
         twin = Twin(team, experiment, model, settings)
         listener.note(
             f"Twin {preset}: {model.size} values, {len(twin.observed)} observed, {settings.members} members, "
             f"{counted(settings.cycles or 0, 'cycle')} of {settings.filter}, "
             f"on {counted(team.size, 'rank')}."
         )
+        note_idle_ranks(settings, settings.members or 0, team.size, listener)
         _compile(team, model)
         if checkpointer.saved:
             twin.resume(checkpointer.saved)
@@ -58,18 +59,6 @@ def run_twin(team: Team, preset: str, flags: Mapping[str, Any], listener: Listen
     if team.is_root:
         listener.note(_readable(contents, history, output.folder))
     return output.folder
-
-
-def _check_memory(team: Team, model: Model, settings: Settings) -> None:
-    members, n_obs = settings.members or 0, len(observed_indices(model.size, settings.observed or 0.0))
-    stores = 8 * (model.size + n_obs) * -(-members // team.size)  # the states, and their predictions
-    needed = stores + working_bytes(settings, n_obs, members, team.size)
-    with team.together():
-        if needed > (free := usable_memory(ranks_on_host())):
-            raise InputError(
-                f"With {members} members, {n_obs} observations and the solver {settings.solver}, a rank "
-                f"needs {needed / 2**30:.3g} GB and has {free / 2**30:.3g}. Use fewer members or more hosts."
-            )
 
 
 def _compile(team: Team, model: Model) -> None:
