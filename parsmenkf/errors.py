@@ -1,7 +1,10 @@
 """The failures that the program explains in a message instead of a traceback."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+
+from parsmenkf.wording import listed, near
+
+_MOST_CHOICES = 60
 
 
 class InputError(ValueError):
@@ -16,8 +19,15 @@ class Stopped(Exception):
     """The job stopped on request, and left a checkpoint to resume from. Exit status 75."""
 
 
-def suggest(word: str, known: Iterable[str]) -> str:
-    """Return the sentence that follows a complaint about an unknown name."""
-    names = list(known)
-    close = get_close_matches(word, names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """Return the sentence that follows a complaint about an unknown name.
+
+    It offers the names that are near. If none is, it is `otherwise`, or else a list of the choices.
+    """
+    names = list(dict.fromkeys(known))
+    if close := near(word, names)[:3]:
+        return f"Did you mean {listed(map(repr, close), 'or')}?"
+    if otherwise or not names:
+        return otherwise or "There is none to choose from."
+    more = len(names) - _MOST_CHOICES
+    return f"Choose from: {', '.join(names[:_MOST_CHOICES])}{f' and {more} more' * (more > 0)}."

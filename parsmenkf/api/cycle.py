@@ -75,7 +75,7 @@ def cycle(
         members = Members(team, ensemble, retries, min_members, seed, "step", "cycle", fewest)
         n_state = len(members.columns)
         with team.together():
-            method = check_options(options, "cycle")
+            method = check_options(options, cycle)
             first_cycle = whole_number(first_cycle, "first_cycle", 1)
             rows = _recorded_rows(record, n_state)
             if isinstance(observations, Mapping | str) or not isinstance(observations, Iterable):

@@ -77,7 +77,7 @@ def esmda(
         members = Members(team, ensemble, retries, min_members, seed, "forward", "step")
         with team.together():
             localization = options.get("localization")
-            method = check_options(options, "esmda", _REFUSED)
+            method = check_options(options, esmda, _REFUSED)
             method.check_localization(localization is not None, "localization")
             factors, values = _factors(alphas), real_array(values, "values")
             if values.ndim != 1 or not len(values):

@@ -19,10 +19,13 @@ from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings import values
+from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import Method
+from parsmenkf.settings.option import options_of
 
 # Arguments of `analyze` that a loop must set itself.
 _RESERVED = ("ensemble", "values", "predicted", "perturbations", "inplace", "distributed", "comm", "seed")
+_LOCALIZING = inspect.signature(Localization).parameters
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,22 @@ def whole_number(given: Any, name: str, least: int) -> int:
         raise InputError(f"{name} cannot be {given!r}. {cause}") from None
 
 
-def check_options(options: Mapping[str, Any], caller: str, refused: tuple[str, ...] = ()) -> Method:
+def check_options(
+    options: Mapping[str, Any], function: Callable[..., Any], refused: tuple[str, ...] = ()
+) -> Method:
     """Refuse options of `analyze` before a forecast has been spent on them."""
-    known = [name for name in inspect.signature(analyze).parameters if name not in (*_RESERVED, *refused)]
+    caller, own = function.__name__, function.__kwdefaults__ or {}
+    every = inspect.signature(analyze).parameters
+    known = [name for name in every if name not in (*_RESERVED, *refused)]
     for name in options:
         if name not in known:
-            raise InputError(f"{caller} has no option {name!r}. {suggest(name, known)}")
+            hint = suggest(name, [*known, *own])
+            if name in every:
+                hint = f"It is an option of analyze{' and cycle' * (name not in _RESERVED)}. Leave it out."
+            elif name in options_of(Settings):
+                hint = "It is a setting of the command line and of job files."
+                hint += " Give localization=Localization(...)." * (name in _LOCALIZING)
+            raise InputError(f"{caller} has no option {name!r}. {hint}")
     return Method(**{item.name: options[item.name] for item in fields(Method) if item.name in options})
 
 

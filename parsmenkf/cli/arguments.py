@@ -1,7 +1,7 @@
 """The command line's grammar. It imports no numerical library, so --help answers at once."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,6 +12,7 @@ from parsmenkf.settings.option import Option, flag, options_of
 from parsmenkf.settings.presets import PRESETS
 from parsmenkf.settings.study import MEASURE, Study
 from parsmenkf.version import VERSION
+from parsmenkf.wording import listed
 
 COMMANDS = {
     "twin": "Run a twin experiment with a built-in model.",
@@ -42,16 +43,28 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
         return argparse.Namespace(command=MEASURE, folder=Path(words[1])), {}
     if not words[0].startswith("-") and words[0] not in COMMANDS:
         raise InputError(f"There is no command {words[0]!r}. {suggest(words[0], COMMANDS)}")
-    arguments, unknown = build_parser().parse_known_args(words)
+    parser, commands = _parsers()
+    arguments, unknown = parser.parse_known_args(words)
     options = command_options(arguments.command)
     if unknown:
         word = unknown[0].partition("=")[0]
-        hint = suggest(word, map(flag, options)) if word.startswith("--") and options else "Leave it out."
-        raise InputError(f"{arguments.command} does not take {word!r}. {hint}")
+        raise InputError(
+            f"{arguments.command} does not take {word!r}. {_hint(word, arguments.command, commands)}"
+        )
     if arguments.command == "twin" and arguments.preset not in PRESETS:
         raise InputError(f"There is no preset {arguments.preset!r}. {suggest(arguments.preset, PRESETS)}")
     given = {name: value for name, value in vars(arguments).items() if name in options}
     return arguments, {name: options[name].parse(value, flag(name)) for name, value in given.items()}
+
+
+def _hint(word: str, command: str, commands: Mapping[str, argparse.ArgumentParser]) -> str:
+    if not word.startswith("--"):
+        return "Leave it out."
+    flags = {name: list(parser._option_string_actions) for name, parser in commands.items()}
+    if owners := [name for name in flags if word in flags[name]]:
+        return f"It is an option of {listed(owners)}."
+    own = [name for name in flags[command] if word.startswith("--no") or not name.startswith("--no-")]
+    return suggest(word, own, f"See 'parsmenkf {command} --help'.")
 
 
 def command_options(command: str) -> dict[str, Option]:
@@ -59,6 +72,11 @@ def command_options(command: str) -> dict[str, Option]:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    return _parsers()[0]
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    """Return the program's parser, and each command's."""
     parser = _Parser(
         prog="parsmenkf",
         description="An MPI-parallel ensemble Kalman filter. With no command it runs 'twin demo'.",
@@ -88,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, command in commands.items():
         for key, option in command_options(name).items():
             _add_flag(command, key, option)
-    return parser
+    return parser, commands
 
 
 def described(option: Option) -> str:

@@ -8,6 +8,7 @@ from parsmenkf.errors import InputError, suggest
 from parsmenkf.settings import values
 from parsmenkf.settings.method import TAPERS, Method, check_taper
 from parsmenkf.settings.option import option, options_of
+from parsmenkf.wording import listed
 
 _POSITIVE = values.number(above=0)
 NO_STATIC_PREDICTIONS = (
@@ -259,5 +260,7 @@ def parse_keys(command: str, keys: Mapping[str, Any], source: str) -> dict[str, 
     known = options_of(Settings, command)
     for name in keys:
         if name not in known:
-            raise InputError(f"{source}: {command} has no setting {name!r}. {suggest(name, known)}")
+            other = options_of(Settings).get(name)
+            hint = f"It is a setting of {listed(other.commands)}." if other else suggest(name, known)
+            raise InputError(f"{source}: {command} has no setting {name!r}. {hint}")
     return {name: known[name].parse(value, f"{source}: {name}") for name, value in keys.items()}

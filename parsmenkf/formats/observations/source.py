@@ -9,6 +9,8 @@ from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.observations.set import LEVEL_KINDS, SEA_LEVEL
 from parsmenkf.settings import values
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.option import options_of
 from parsmenkf.settings.values import Parser
 
 
@@ -204,7 +206,9 @@ def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
     parsed: dict[str, Any] = {}
     for key, value in keys.items():
         if key not in _KEYS:
-            raise InputError(f"{place} has no key {key!r}. {suggest(key, _KEYS)}")
+            setting = key in options_of(Settings)
+            remedy = "Put it at the top of the file, above every table." if setting else suggest(key, _KEYS)
+            raise InputError(f"{place} has no key {key!r}. {remedy}")
         try:
             if key in ("error", "error_std") and isinstance(value, Mapping):
                 parsed["errors"] = _errors(value)
