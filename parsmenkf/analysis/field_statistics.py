@@ -71,21 +71,36 @@ class FieldStatistics:
         block = team.redistribute(own, held, Blocks.on_root(held.total, team.size))
         return np.where(self._missing[rows][: len(block), None], np.nan, block)
 
-    def summary(self, which: slice, warn: Callable[[str], None] | None = None) -> dict[str, dict[str, Any]]:
-        """Return each field's cells, how many are missing, and its rms spread before or after."""
-        sums = np.zeros((len(self._fields), 3))
+    def summary(
+        self, which: slice, warn: Callable[[str], None] | None = None, since: "FieldStatistics | None" = None
+    ) -> dict[str, dict[str, Any]]:
+        """Return each field's cells, how many are missing, and its rms spread before or after.
+
+        Against the prior of `since`, also the number of cells that changed, and the rms increment.
+        """
+        sums = np.zeros((len(self._fields), 5))
         for number, field in enumerate(self._fields):
             own = self._holders.overlap(self._team.rank, self._layout.rows(field))
             for piece in pieces(count(own), CACHE_VALUES):
-                mean, spread = self._moments[slice(own.start + piece.start, own.start + piece.stop)][
-                    :, which
-                ].T
+                rows = slice(own.start + piece.start, own.start + piece.stop)
+                mean, spread = self._moments[rows][:, which].T
                 fixed = mean[spread == 0]
                 with np.errstate(over="ignore", invalid="ignore"):
-                    sums[number] += spread @ spread, np.sum(fixed == 0), np.sum(np.abs(mean) > 10 * spread)
+                    sums[number, :3] += (
+                        spread @ spread,
+                        np.sum(fixed == 0),
+                        np.sum(np.abs(mean) > 10 * spread),
+                    )
+                    if since:
+                        was, spread_was = since._moments[rows][:, PRIOR].T
+                        step = mean - was
+                        sums[number, 3:] += (
+                            step @ step,
+                            np.count_nonzero((step != 0) | (spread != spread_was)),
+                        )
         found, name = {}, "prior_spread" if which == PRIOR else "spread"
         totals = self._team.reduce(sums).tolist()
-        for field, (squares, zeros, far_from_zero) in zip(self._fields, totals, strict=True):
+        for field, (squares, zeros, far_from_zero, steps, changed) in zip(self._fields, totals, strict=True):
             if not math.isfinite(squares):
                 raise InputError(
                     f"{field.name} has values so large that its spread overflows, so a forecast has failed. "
@@ -102,6 +117,9 @@ class FieldStatistics:
                 )
             spread = math.sqrt(squares / max(field.size - absent, 1))
             found[field.name] = {"cells": field.size, "missing": absent, name: spread}
+            if since:
+                increment = math.sqrt(steps / max(field.size - absent, 1))
+                found[field.name] |= {"changed": int(changed), "increment": increment}
         return found
 
 

@@ -12,7 +12,7 @@ from parsmenkf.commands.capacity import note_idle_ranks
 from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.asynchronous import with_records
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
-from parsmenkf.commands.files.type_lines import type_lines
+from parsmenkf.commands.files.type_lines import type_lines, variable_lines
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import statistics
@@ -34,7 +34,6 @@ from parsmenkf.settings.job import Settings
 from parsmenkf.wording import counted
 
 OBSERVATIONS = "observations.csv"
-_LISTED = 12  # variables in the closing words
 _FAR_SECONDS = 86400  # observations further than this from the analysis time need a window, or a warning
 
 
@@ -212,12 +211,7 @@ def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
     rejected = "".join(f", {count} {reason}" for reason, count in counts["rejected"].items())
     lines.append(f"  observations: {counts['read']} read, {counts['used']} used{rejected}")
     lines += [f"    {line}" for line in type_lines(counts["types"])]
-    for name, facts in list(summary["variables"].items())[:_LISTED]:
-        after = f" before, {facts['spread']:.4g} after" if "spread" in facts else ""
-        alone = f" ({facts['missing']} missing, left alone)" if facts["missing"] else ""
-        lines.append(f"  {name}: {facts['cells']} cells{alone}, spread {facts['prior_spread']:.4g}{after}")
-    if (more := len(summary["variables"]) - _LISTED) > 0:
-        lines.append(f"  and {more} more, listed in summary.json")
+    lines += [f"  {line}" for line in variable_lines(summary["variables"], counts["types"])]
     if summary["statistics"]["clipped"] > 0:
         lines.append(
             f"  {summary['statistics']['clipped']:.0f} values were clipped to their bounds or valid range"

@@ -195,7 +195,8 @@ def analyse_files(
             columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
                 table, problem.compared, members, owners
             )
-            variables = {name: variables[name] | facts for name, facts in after.summary(POSTERIOR).items()}
+            for name, facts in after.summary(POSTERIOR, since=before).items():
+                variables[name] |= facts
             moved = _write(ensemble, state, before, after, outcome, local, folder, listener)
             if problem.holders.total and not moved and not idle:  # then nor would the model's predictions
                 own = np.isin(used, problem.predicted)

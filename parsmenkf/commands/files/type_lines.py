@@ -1,10 +1,11 @@
-"""The closing words on each observation type, and its figures for a history."""
+"""The closing words on each observation type and each variable, and a type's figures for a history."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from parsmenkf.observations.fit import STAGES
+from parsmenkf.wording import counted, listed
 
 _LISTED = 12
 _ENOUGH, _NOTABLE = 50, 0.05  # the rows, and the change of the error, below which no advice is given
@@ -45,6 +46,27 @@ def _figures(scores: Mapping[str, Any]) -> str:
         f"{name} {' -> '.join(f'{stage[name]:.3g}' for stage in stages)}"
         for name in ("bias", "rms", "spread")
     )
+
+
+def variable_lines(variables: Types, types: Types) -> list[str]:
+    """Return a line for each variable that changed, the observed ones first, and name the rest."""
+    analysed = all("changed" in facts for facts in variables.values())
+    changed = [name for name, facts in variables.items() if facts.get("changed", facts["prior_spread"])]
+    observed = {facts["variable"] for facts in types.values() if facts["used"]}
+    changed.sort(key=lambda name: name not in observed)
+    lines = [f"changed: {len(changed)} of {counted(len(variables), 'variable')}"] if analysed else []
+    for name in changed[:_LISTED]:
+        facts = variables[name]
+        alone = f" ({facts['missing']} missing, left alone)" if facts["missing"] else ""
+        figures = f"{facts['cells']} cells{alone}, spread {facts['prior_spread']:.4g}"
+        if analysed:
+            figures += f" before, {facts['spread']:.4g} after, rms increment {facts['increment']:.3g}"
+        lines.append(f"{'  ' * analysed}{name}: {figures}")
+    if more := changed[_LISTED:]:
+        lines.append(f"{'  ' * analysed}also {listed(more, most=5 * _LISTED)}: see summary.json")
+    if rest := [name for name in variables if name not in changed]:
+        lines.append(f"{'unchanged' if analysed else 'without spread'}: {listed(rest, most=_LISTED)}")
+    return lines
 
 
 def type_series(types: Types) -> dict[str, float]:
