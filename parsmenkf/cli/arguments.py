@@ -10,6 +10,7 @@ from parsmenkf.settings import values
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.option import Option, flag, options_of
 from parsmenkf.settings.presets import PRESETS
+from parsmenkf.settings.start import Perturbation, Simulation
 from parsmenkf.settings.study import MEASURE, Study
 from parsmenkf.version import VERSION
 from parsmenkf.wording import listed
@@ -19,6 +20,8 @@ COMMANDS = {
     "analyze": "Analyse an ensemble in NetCDF files once.",
     "run": "Cycle forecasts and analyses with your own model.",
     "inspect": "Show how an ensemble's files are understood, and what can be observed.",
+    "perturb": "Make an ensemble from one state, by adding smooth noise.",
+    "simulate": "Make observations of a truth, through the operators of analyze.",
     "observations": "Print observations as they were understood, as CSV.",
     "example": "Write a small job to start from.",
     "report": "Draw a finished or running job's figures, and put them on one page.",
@@ -26,7 +29,9 @@ COMMANDS = {
     "doctor": "Name the MPI, BLAS and threads in use, and test them across the ranks.",
 }
 _SETTINGS: dict[str, type] = dict.fromkeys(("twin", "analyze", "run", "inspect"), Settings) | {
-    "scaling": Study
+    "perturb": Perturbation,
+    "simulate": Simulation,
+    "scaling": Study,
 }
 
 
@@ -101,7 +106,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
     commands["report"].add_argument("folder", type=Path, metavar="DIR", help="The job's output folder.")
     commands["inspect"].add_argument("--json", action="store_true", help="Print all findings, for programs.")
-    for name in ("analyze", "inspect", "observations"):
+    commands["perturb"].add_argument("files", nargs="+", metavar="FILE", help="The state's file or files.")
+    for name in ("analyze", "inspect", "perturb", "simulate", "observations"):
         commands[name].add_argument("--job", type=Path, metavar="JOB.toml", help="Read this job file too.")
     for name, command in commands.items():
         for key, option in command_options(name).items():

@@ -17,7 +17,7 @@ from parsmenkf.wording import command_line
 if TYPE_CHECKING:
     from parsmenkf.parallel.team import Team
 
-ON_ALL_RANKS = ("twin", "analyze", "run", "doctor", MEASURE)
+ON_ALL_RANKS = ("twin", "analyze", "run", "perturb", "simulate", "doctor", MEASURE)
 _NAP_SECONDS = 0.05
 
 
@@ -30,6 +30,14 @@ def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], list
         from parsmenkf.commands.scaling.measure import measure
 
         measure(team, arguments.folder)
+    elif arguments.command == "perturb":
+        from parsmenkf.commands.start.perturb import run_perturb
+
+        run_perturb(team, arguments.files, arguments.job, flags, listener)
+    elif arguments.command == "simulate":
+        from parsmenkf.commands.start.simulate import run_simulate
+
+        run_simulate(team, arguments.job, flags, listener)
     else:
         folder = _run_filter(team, arguments, flags, listener)
         if arguments.command == "twin" and arguments.preset == "demo":

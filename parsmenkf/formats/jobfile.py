@@ -14,6 +14,7 @@ from parsmenkf.formats.observations.source import Source, parse_source
 from parsmenkf.settings import values
 from parsmenkf.settings.job import Settings, parse_keys
 from parsmenkf.settings.option import options_of
+from parsmenkf.settings.start import Perturbation, Simulation
 from parsmenkf.state.conventions import KEYS, Conventions, parse_conventions
 
 _LARGEST = 2**24
@@ -69,6 +70,7 @@ def read_job(path: Path, command: str) -> Job:
         )
     if keys.get("asynchronous") is False and ("history" in keys or "history" in model):
         raise InputError(f"{path}: history does nothing with asynchronous = false. Remove one of them.")
+    own = _start_keys(keys, command, path)
     unused = () if command == "run" else _as_one_analysis(keys, path, cycling=bool(model))
     parsed = parse_keys("run" if command == "run" else "analyze", keys, str(path))
     for name in {"out", "inflation_from"}.intersection(parsed):
@@ -87,7 +89,7 @@ def read_job(path: Path, command: str) -> Job:
         else ()
     )
     hints = parse_conventions(ensemble, f"{path}: [ensemble]")
-    return Job(path, parsed, _beside(path, files), hints, tuple(sources), model or None, unused)
+    return Job(path, parsed | own, _beside(path, files), hints, tuple(sources), model or None, unused)
 
 
 def read_toml(path: Path, kind: str) -> dict[str, Any]:
@@ -101,6 +103,17 @@ def read_toml(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(f"The {kind} {path} cannot be read: {cause.strerror}. Check its name.") from None
     except (ValueError, RecursionError) as cause:
         raise InputError(f"{path} is not a TOML file in UTF-8: {cause}. Correct it.") from None
+
+
+def _start_keys(keys: dict[str, Any], command: str, path: Path) -> dict[str, Any]:
+    """Take out and check the keys that perturb or simulate has and an analysis has not."""
+    options = options_of(Perturbation, command) | options_of(Simulation, command)
+    theirs = options_of(Settings, "analyze").keys() - ({"length"} if "taper" not in keys else set())
+    names = [name for name in options if name in keys and name not in theirs]
+    own = {name: options[name].parse(keys.pop(name), f"{path}: {name}") for name in names}
+    if command == "perturb":
+        keys.pop("length", None)  # the taper's
+    return own | ({"truth": _beside(path, own["truth"])} if "truth" in own else {})
 
 
 def _as_one_analysis(keys: dict[str, Any], path: Path, cycling: bool) -> tuple[str, ...]:

@@ -131,9 +131,10 @@ def _claim(
     work = folder / NEXT
     if not (settings.resume and (work / _HISTORY).exists()):
         remove(work)
-        if command == "analyze" or (found and command != "scaling" and not settings.resume):
+        whole = command in ("analyze", "perturb")  # their results appear together, or not at all
+        if whole or (found and command != "scaling" and not settings.resume):
             work.mkdir()
-            held.callback(remove if command == "analyze" else _remove_if_empty, work)
+            held.callback(remove if whole else _remove_if_empty, work)
         else:
             work = folder
     swap.settle(work, RESULTS)

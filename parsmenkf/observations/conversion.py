@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.kernels.arrays import Indices
+from parsmenkf.kernels.arrays import Indices, Mask
 from parsmenkf.observations import names
 from parsmenkf.observations.set import Labels, ObservationSet
 from parsmenkf.state import units
@@ -60,6 +60,30 @@ def assume_units(
         assumed = _USUAL[name][0]
     if assumed and not units.same_units(assumed, field.units, _is_salinity(field)):
         table.units = table.units.with_name(rows, assumed)
+
+
+def assume_usual_units(table: ObservationSet, rows: Mask, description: StateDescription) -> None:
+    """Give the units of their CF names to rows that declare none, and have no values to judge by."""
+    rows = rows & ~table.units.where(units.is_declared)
+    for name in sorted((_USUAL.keys() - description.fields.keys()).intersection(table.variable.names)):
+        table.units = table.units.with_name(rows & table.variable.equals(name), _USUAL[name][0])
+
+
+def convert_back(
+    table: ObservationSet, rows: Indices, field: Field, declared: Labels, description: StateDescription
+) -> None:
+    """Take rows from the field's units to those `declared` for them, or else to their CF name's."""
+    for code in np.unique(table.variable.codes[rows]):
+        name, named = table.variable.names[code], rows[table.variable.codes[rows] == code]
+        usual = _USUAL[name][0] if name in _USUAL and units.is_declared(field.units) else ""
+        given = declared.renamed(lambda unit: unit if units.is_declared(unit) else usual)  # noqa: B023
+        for unit, own in () if name in description.fields else _groups(given, named):
+            if not units.same_units(unit, field.units, salinity := _is_salinity(field)):
+                if not (conversion := units.conversion(field.units, unit, salinity)):
+                    continue
+                table.value[own] = table.value[own] * conversion[0] + conversion[1]
+                table.error[own] *= abs(conversion[0])
+            table.units = table.units.with_name(own, unit)
 
 
 def _is_salinity(field: Field) -> bool:

@@ -43,17 +43,24 @@ class VerticalScale:
 
 
 def vertical_scale(
-    radius: float | str, analysed: Sequence[Field], observed: Sequence[Field]
+    radius: float | str,
+    analysed: Sequence[Field],
+    observed: Sequence[Field],
+    option: str = "vertical_radius",
+    chooser: str = "--variables",
 ) -> VerticalScale:
-    """`radius` is a number in the unit of the levels, or a text such as '200.0 m', in m, Pa or lnp."""
+    """`radius` is a number in the unit of the levels, or a text such as '200.0 m', in m, Pa or lnp.
+
+    Messages call it `option`, and `chooser` is the flag that picks the variables.
+    """
     fields = [*analysed, *observed]
     layered = [field for field in fields if field.horizontal and field.layers > 1]
     if not layered:
-        raise InputError("vertical_radius does nothing, since no variable here has levels. Leave it out.")
+        raise InputError(f"{option} does nothing, since no variable here has levels. Leave it out.")
     size, _, unit = str(radius).partition(" ")
     verticals = {field.name: field.vertical for field in fields if field.vertical}
     if not unit and any(verticals[field.name].levels is None for field in layered):
-        unit = _implied_unit(layered)
+        unit = _implied_unit(layered, option)
     if unit:
         # Heights count from the ground or from the sea, whichever all fields allow.
         options = [
@@ -64,11 +71,11 @@ def vertical_scale(
         measures = {name: _on_axis(own, verticals[layered[0].name]) for name, own in verticals.items()}
     for field in layered:
         if measures[field.name] is None:
-            raise _unmeasurable(field, unit, layered[0])
+            raise _unmeasurable(field, unit, layered[0], option, chooser)
     return VerticalScale(float(size), {name: own for name, own in measures.items() if own}, layered[0])
 
 
-def _implied_unit(layered: Sequence[Field]) -> str:
+def _implied_unit(layered: Sequence[Field], option: str) -> str:
     """A bare number is in metres if that is all that the levels can be in."""
     for field in layered:
         vertical = field.vertical
@@ -77,7 +84,7 @@ def _implied_unit(layered: Sequence[Field]) -> str:
             vertical.levels is not None and not units.same_units(vertical.units, "m")
         ):
             raise InputError(
-                f"vertical_radius needs a unit, since the levels of {field.name} could be measured in "
+                f"{option} needs a unit, since the levels of {field.name} could be measured in "
                 "several. Write it as '200 m', '150 hPa' or '0.4 lnp'."
             )
     return "m"
@@ -118,13 +125,13 @@ def _scale_name(vertical: Vertical) -> str:
     return unit + f" above {vertical.datum}" * bool(vertical.datum)
 
 
-def _unmeasurable(field: Field, unit: str, first: Field) -> InputError:
+def _unmeasurable(field: Field, unit: str, first: Field, option: str, chooser: str) -> InputError:
     vertical, name = field.vertical, field.name
     assert vertical and first.vertical
     if not unit:
         return InputError(
-            f"vertical_radius needs one kind of level, but {first.name} is on {_scale_name(first.vertical)} "
-            f"and {name} on {_scale_name(vertical)}. Leave it out, or analyse them apart with --variables."
+            f"{option} needs one kind of level, but {first.name} is on {_scale_name(first.vertical)} "
+            f"and {name} on {_scale_name(vertical)}. Leave it out, or take them apart with {chooser}."
         )
     kind = "depth" if unit == "m" else "pressure"
     why = f"{vertical.dim} has no values"
@@ -136,7 +143,7 @@ def _unmeasurable(field: Field, unit: str, first: Field) -> InputError:
         why = f"{vertical.dim} is in {vertical.units or 'no stated units'}"
     fault = vertical.faults.get(kind) or (vertical.faults.get("altitude", "") if unit == "m" else "")
     return InputError(
-        f"vertical_radius cannot be measured in {unit} for {name}, whose vertical coordinate {why}. "
-        f"{fault + ' ' * bool(fault)}Give the radius in another unit, leave {name} out with --variables, or "
+        f"{option} cannot be measured in {unit} for {name}, whose vertical coordinate {why}. "
+        f"{fault + ' ' * bool(fault)}Give it in another unit, leave {name} out with {chooser}, or "
         f'give its levels in a job file, as coordinates.{name} = {{ {kind} = "FORMULA" }} under [ensemble].'
     )

@@ -182,11 +182,17 @@ def _localizable(
                 f"distance change it. Give its coordinates with --grid, or as coordinates.{field.name} = "
                 f'{{ {description.axes[0]} = "NAME", ... }} under [ensemble] in a job file.'
             )
+    require_one_unit(
+        fields, description, "a radius", "Convert one of them in a --grid file, or use a global filter."
+    )
+    return [field for field in fields if field.name not in lost]
+
+
+def require_one_unit(fields: Sequence[Field], description: StateDescription, what: str, remedy: str) -> None:
     for grid in (field.horizontal for field in fields if field.horizontal and not field.horizontal.sphere):
         lengths = [unit for unit in grid.axis_units if units.measures(unit, "m")]
         if not all(units.same_units(unit, lengths[0]) for unit in lengths):
             raise InputError(
-                f"{description.path} has its axes in {' and '.join(lengths)}, and a radius needs one unit. "
-                "Convert one of them in a --grid file, or use a global filter."
+                f"{description.path} has its axes in {' and '.join(lengths)}, and {what} needs one unit. "
+                + remedy
             )
-    return [field for field in fields if field.name not in lost]

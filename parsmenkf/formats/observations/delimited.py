@@ -98,6 +98,8 @@ def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
     }
     if "error_variance" in given or request.source.errors:
         given.add("error")
+    if not request.source.needs_value:
+        given.add("value")
     for role, remedy in needs.items():
         if role not in given:
             names = ", ".join(heading.text[:40] for heading in layout.headings[:12])

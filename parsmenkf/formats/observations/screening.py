@@ -160,13 +160,17 @@ def _select_types(table: ObservationSet, source: Source) -> None:
         table.reject(~(wanted[0] | wanted[1]), reasons.NOT_SELECTED)
 
 
-def _reject_missing(table: ObservationSet, source: Source) -> None:
+def _reject_missing(reading: Reading, source: Source) -> None:
+    table = reading.table
     codes = (*ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
     table.value = np.where(is_code(table.value, codes), np.nan, table.value)
     if not {"error", "error_variance"} & source.constants.keys():
         table.error = np.where(is_code(table.error, codes), np.nan, table.error)
     table.level = np.where(is_code(table.level, ALWAYS_MISSING), np.nan, table.level)
-    table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
+    gaps = ~np.isfinite(table.value)
+    if reading.legible and not source.needs_value:  # then only a row that lacks its error too is a gap
+        gaps &= np.isnan(table.error) & ("value" in reading.declared and not source.errors)
+    table.reject(gaps, reasons.MISSING_VALUE)
 
     # A code such as -999 must not wrap round the globe to a real longitude.
     known = {
@@ -288,7 +292,7 @@ def _screen(reading: Reading, request: Request) -> None:
         reading.keep(_thinned(reading.table, source.thin, request.ranks))
     table, held = reading.table, reading.table.variable
     _select_types(table, source)
-    _reject_missing(table, source)
+    _reject_missing(reading, source)
     for test in source.quality:
         table.reject(~passes(reading.flags[test.column], test, table), reasons.QUALITY)
         request.ranks.meet()
@@ -300,7 +304,7 @@ def _screen(reading: Reading, request: Request) -> None:
         _settle_errors(reading, request, held)
         if (source.scale, source.offset) != (1, 0):
             table.value = table.value * source.scale + source.offset
-            table.reject(~np.isfinite(table.value), reasons.MISSING_VALUE)
+            table.reject(np.isinf(table.value), reasons.MISSING_VALUE)
             if "units" not in source.constants:  # the file's units no longer hold
                 table.units = Labels.constant("", len(table))
             table.error_units = Labels.constant("", len(table))

@@ -59,6 +59,7 @@ class Source:
     errors: Mapping[str, float] = field(default_factory=dict)  # by variable or pattern
     add: str | None = None  # a variable of the file; "" for none, whatever a product says
     subtract: str | None = None
+    needs_value: bool = True  # a table of observations to simulate needs none
 
     def maps_to(self, variable: str) -> bool:
         """Tell whether this is the job's name for something that the files call and measure otherwise."""

@@ -1,0 +1,1 @@
+"""The commands `perturb` and `simulate`: an ensemble and observations from one state."""

@@ -1,0 +1,224 @@
+"""The command `perturb`: an ensemble from one state. Each rank writes its own members, one at a time."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parsmenkf.analysis.limits import field_limits
+from parsmenkf.commands.files.ensemble import describe_files, require_one_unit
+from parsmenkf.commands.start.fields import FieldNoise, level_fields
+from parsmenkf.commands.start.state import Warn, job_and_keys, load_state, one_state, require
+from parsmenkf.errors import InputError
+from parsmenkf.formats.ensemble.members import MemberFiles, grid_paths, member_paths
+from parsmenkf.formats.ensemble.saving import Changes, save
+from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.jobfile import Job
+from parsmenkf.formats.output import claim_output
+from parsmenkf.kernels.arrays import Array, Indices, Limits, Rows
+from parsmenkf.kernels.streams import Streams
+from parsmenkf.listener import Listener
+from parsmenkf.parallel.blocks import Blocks
+from parsmenkf.parallel.team import Team
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.start import Perturbation
+from parsmenkf.state.description import StateDescription
+from parsmenkf.state.fields import Field
+from parsmenkf.state.header import short_name
+from parsmenkf.state.store import MemberStore
+from parsmenkf.state.vertical_scale import VerticalScale, vertical_scale
+from parsmenkf.wording import counted
+
+_MOST_PARAMETERS = 100  # a longer list with no position is more likely a field on a mesh
+
+
+@dataclass(frozen=True)
+class _Plan:
+    files: MemberFiles
+    description: StateDescription
+    std: Mapping[Field, float]
+    limits: Mapping[str, Limits]
+    scale: VerticalScale | None
+    length: float
+    members: int
+    streams: Streams
+
+
+def run_perturb(
+    team: Team, patterns: Sequence[str], path: Path | None, flags: Mapping[str, Any], listener: Listener
+) -> Path:
+    """Write the members, and return the output folder. Collective."""
+    found = None
+    with team.together():
+        if team.is_root:
+            job, keys = job_and_keys(path, "perturb", ("members", "std", "length", "vertical_length"))
+            settings = Perturbation(**{**keys, **flags})
+            require("perturb", {"--members N": settings.members, "--std VAR=STD...": settings.std})
+            paths = member_paths(patterns, settings.grid)
+            found = job, settings, one_state(paths, settings.time, "perturb", listener.warn)
+    job, settings, files = team.broadcast(found)
+    with team.together():
+        plan = _plan(files, settings, job, listener.warn)
+        place = Settings(out=settings.out, overwrite=settings.overwrite)
+    inputs = [*(file.path for file in files.files), *grid_paths(settings.grid), *filter(None, [path])]
+    with claim_output(team, "perturb", place, "perturb", inputs) as output:
+        with team.together():
+            own = Blocks.even(plan.members, team.size).items(team.rank)
+            done = _write_members(plan, own, output.work / "members", listener.warn) if own else None
+        variables = _outcome(plan, [share for share in team.allgather(done) if share], listener.warn)
+        date = None if files.record.seconds is None else files.record.date
+        given = asdict(settings) | {"files": [str(file.path) for file in files.files]}
+        del given["out"]
+        output.finish(
+            {"settings": given, "members": plan.members, "time": date, "variables": variables, "seconds": {}}
+        )
+    lines = [f"Made {counted(plan.members, 'member')}{f' at {date}' * bool(date)}, with seed {settings.seed}"]
+    for field, facts in zip(plan.std, variables.values(), strict=True):
+        alone = f" ({facts['missing']} missing, left alone)" * bool(facts["missing"])
+        clipped = f", {facts['clipped']} values clipped to the bounds" * bool(facts["clipped"])
+        spread = f"{facts['std']:g}" + f" ({field.units})" * bool(field.units)
+        lines.append(f"  {field.name}: {facts['cells']} cells{alone}, spread {spread}{clipped}")
+    lines.append(
+        f"They are in {output.folder / 'members' / 'mem*'} ({time.perf_counter() - output.started:.1f} s)"
+    )
+    listener.note("\n".join(lines))
+    return output.folder
+
+
+def _plan(files: MemberFiles, settings: Perturbation, job: Job, warn: Warn) -> _Plan:
+    assert settings.std and settings.members and settings.seed is not None
+    reading = Settings(grid=settings.grid, conventions=settings.conventions)
+    description = describe_files(files, reading, job.hints, warn)
+
+    def by_short_name(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {short_name(name, description.variables): value for name, value in table.items()}
+
+    std = by_short_name(settings.std)
+    fields = description.analysed(list(std))
+    estimated = by_short_name(dict.fromkeys(job.keys.get("variables", ())))
+    for field in fields:
+        _require_perturbable(field, description, field.name in estimated)
+    if any(field.horizontal for field in fields):
+        require("perturb", {"--length L": settings.length})
+        require_one_unit(fields, description, "a length", "Convert one of them in a --grid file.")
+    elif settings.length:
+        raise InputError(f"length does nothing, since {fields[0].name} is on no grid. Leave it out.")
+    bounds = by_short_name(settings.bounds or {})
+    for name in sorted(bounds.keys() - std.keys()):
+        raise InputError(f"bounds names {name!r}, which is not perturbed. Add it to --std, or leave it out.")
+    stated = {name: ends for name, ends in by_short_name(job.keys.get("bounds", {})).items() if name in std}
+    limits = field_limits(fields, replace(reading, bounds=stated | bounds))
+    scale = None
+    if settings.vertical_length:
+        scale = vertical_scale(settings.vertical_length, fields, (), "vertical_length", "--std")
+    sizes, streams = {field: std[field.name] for field in fields}, Streams(settings.seed)
+    return _Plan(files, description, sizes, limits, scale, settings.length or 1, settings.members, streams)
+
+
+def _require_perturbable(field: Field, description: StateDescription, estimated: bool) -> None:
+    if field.role not in ("analysed", "parameter") and not estimated:
+        evidence = f" ({field.evidence['role']})" if field.evidence.get("role") else ""
+        raise InputError(
+            f"{description.path}: {field.name} is {'a ' * (field.role != 'fixed')}{field.role}{evidence}, so "
+            "all members share it. Leave it out of --std. To estimate it, list it under variables in a "
+            "--job file."
+        )
+    placed = {dim for own in description.fields.values() if own.horizontal for dim in own.horizontal.dims}
+    if not field.horizontal and (
+        field.role != "parameter" or field.size > _MOST_PARAMETERS or placed & field.row_lengths.keys()
+    ):
+        axis = description.axes[0] if description.axes else "lon"
+        raise InputError(
+            f"{description.path}: {field.name} has no position to measure a length in. Give its coordinates "
+            f'with --grid, or as coordinates.{field.name} = {{ {axis} = "NAME", ... }} under [ensemble] in a '
+            "--job file."
+        )
+
+
+@dataclass(frozen=True)
+class _Share:
+    """What came of one rank's members, by variable."""
+
+    missing: dict[str, int]
+    clipped: Counter[str]
+    written: set[tuple[str, bool]]  # and whether it was repacked
+
+
+def _write_members(plan: _Plan, own: range, folder: Path, warn: Warn) -> _Share:
+    """It does not communicate: the ranks' members are centred by their draws."""
+    fields, steps = list(plan.std), dict[Field, float]()
+
+    def watch(view: View, *_: object) -> None:
+        if view.field in plan.std and view.packing.stored.kind != "f":
+            steps[view.field] = abs(view.packing.scale)
+
+    names = [*(field.name for field in fields), *level_fields(fields, plan.scale)]
+    store = load_state(Team(), plan.files, plan.description, names, warn, watch)
+    for field in (field for field, step in steps.items() if plan.std[field] < step):
+        warn(
+            f"{field.name} is stored in steps of {steps[field]:g}, which is more than its spread, so "
+            "rounding changes the noise. Store it unpacked, or give a larger spread."
+        )
+    noise = FieldNoise(fields, store, plan.length, plan.description.period, plan.scale, warn)
+    share = _Share({f.name: store.missing.count(store.layout.rows(f)) for f in fields}, Counter(), set())
+    for member in own:
+        name = f"mem{member + 1:0{max(len(str(plan.members)), 3)}}"
+        _write_member(plan, store, noise, member, folder / name, share)
+    return share
+
+
+def _write_member(
+    plan: _Plan, store: MemberStore, noise: FieldNoise, member: int, folder: Path, share: _Share
+) -> None:
+    layout, clipped = store.layout, dict[tuple[str, int], int]()  # by piece, which may be asked for twice
+
+    @lru_cache(None if any(len(field.storage.parts) > 1 for field in plan.std) else 1)  # tiles take turns
+    def noise_of(field: Field) -> Array:
+        return noise.of(field, plan.std[field], plan.streams, member, plan.members)
+
+    def get(rows: Rows, _: slice) -> Array:
+        places = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        field = layout.fields[layout.field_numbers(places[:1])[0]]
+        values = store[rows] + _repeated(noise_of(field), places - layout.rows(field).start)[:, None]
+        if field.name not in plan.limits:
+            return values
+        bounded = values.clip(*plan.limits[field.name])
+        clipped[field.name, places[0]] = int(
+            np.count_nonzero((bounded != values)[:, 0] & ~store.missing[rows])
+        )
+        return bounded
+
+    changes = Changes(plan.files, layout, list(plan.std), store.missing, plan.limits)
+    share.written.update(save(Team(), changes, Blocks([1]), get, folder).items())
+    for (name, _), count in clipped.items():
+        share.clipped[name] += count
+
+
+def _repeated(noise: Array, places: Indices) -> Array:
+    """Take rising places. Most pieces lie within one repeat, and need no remainder."""
+    places -= places[0] - places[0] % len(noise)
+    return noise.take(places if places[-1] < len(noise) else places % len(noise))
+
+
+def _outcome(plan: _Plan, shares: Sequence[_Share], warn: Warn) -> dict[str, dict[str, Any]]:
+    written, variables = set().union(*(share.written for share in shares)), {}
+    for field, std in plan.std.items():
+        name, missing = field.name, shares[0].missing[field.name]
+        if (name, True) in written:
+            warn(
+                f"The noise takes {name} beyond the range of its packing, so some members got a new "
+                "scale_factor and add_offset. Set --bounds if your model needs the old ones."
+            )
+        elif (name, False) not in written:
+            raise InputError(
+                f"A spread of {std:g} changes no value of {name}. Give one that {plan.description.path} can "
+                "store, and check the mask and the bounds."
+            )
+        clipped = sum(share.clipped[name] for share in shares)
+        variables[name] = {"cells": field.size, "missing": missing, "std": std, "clipped": clipped}
+    return variables
