@@ -12,6 +12,18 @@ from typing import Any
 from parsmenkf.errors import InputError, RunError, suggest
 
 
+class Given(str):
+    """The name of an object that a caller has passed, and that needs no loading."""
+
+    target: Any
+
+    @classmethod
+    def of(cls, name: str, target: Any) -> "Given":
+        given = cls(name)
+        given.target = target
+        return given
+
+
 def registered(kind: str) -> dict[str, str]:
     """Return the references that installed packages offer in the entry-point group parsmenkf.KIND."""
     from importlib.metadata import entry_points
@@ -27,6 +39,8 @@ def beside(reference: str, folder: Path) -> str:
 
 def load(reference: str, kind: str, built_in: Iterable[str] = ()) -> Any:
     """Return the object. `kind` is filters, readers or operators. Raises ValueError, as a parser does."""
+    if isinstance(reference, Given):
+        return reference.target
     if ":" not in reference:
         if reference not in (offered := registered(kind)):
             known = [*built_in, *offered]

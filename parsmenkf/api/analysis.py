@@ -15,7 +15,7 @@ from parsmenkf.analysis.slabs import Bounds
 from parsmenkf.analysis.static import Static
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.arguments import covariance_of, matrix, operator_of, real_array
-from parsmenkf.api.labels import check_order
+from parsmenkf.api.labels import check_order, refuse_without_observations
 from parsmenkf.api.localization import Localization, geometry_of
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.filters.inflation import START
@@ -39,7 +39,7 @@ from parsmenkf.solvers.problem import Columns, Problem
 class Analysis:
     """The result of `analyze`. The arrays of shape (n_obs,) cover the observations that this rank passed."""
 
-    ensemble: NDArray[Any]  # this rank's part, shaped as it was passed
+    ensemble: Any  # this rank's part, shaped as it was passed
     seed: int
     innovations: Array  # values - prior_mean
     prior_mean: Array  # of the predicted observations
@@ -56,13 +56,14 @@ class Analysis:
     clipped: int  # values moved by the bounds
     spread_ratio: float  # posterior over prior spread, from a sample of the state
     warnings: list[str]
+    observations: Any = None  # for an xarray ensemble, a DataFrame in the columns of observations.csv
 
 
 @np.errstate(all="ignore")
 def analyze(
-    ensemble: ArrayLike,
-    values: ArrayLike,
-    covariance: Any,
+    ensemble: Any,
+    values: ArrayLike | None = None,
+    covariance: Any = None,
     operator: Any = None,
     predicted: ArrayLike | None = None,
     filter: str = "enkf",
@@ -80,13 +81,17 @@ def analyze(
     distributed: str = "members",
     *,
     outlier: float | None = None,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    bounds: Any = None,
     model_noise: ArrayLike | None = None,
     inflate_everywhere: bool = False,
     inflation_state: Mapping[str, Any] | None = None,
-    static: ArrayLike | None = None,
+    static: Any = None,
     static_weight: float = 1.0,
     rtpp: float = 0.0,
+    observations: Any = None,
+    member_dim: str | None = None,
+    radius: float | None = None,
+    **settings: Any,
 ) -> Analysis:
     """Analyse an (n_state, n_members) ensemble with (n_obs,) observed values.
 
@@ -101,9 +106,20 @@ def analyze(
     With `comm`, each rank passes and gets back its own columns, and may have none. With
     distributed="state" it passes its own state rows and observations instead, for all members.
     Bad input raises InputError on every rank, before anything is changed.
+
+    With `observations`, a pandas DataFrame in the canonical columns, `ensemble` is an xarray Dataset or
+    DataArray with its members along `member_dim`, and so is the result's. `radius` localizes, and
+    `settings` are those of a job file.
     """
+    if observations is not None:
+        arguments = dict(locals())
+        from parsmenkf.api.labelled import analyze_labelled
+
+        return analyze_labelled(arguments)
     with Team.duplicate(comm) as team:
         with team.together():
+            if values is None or covariance is None or settings or radius is not None or member_dim:
+                refuse_without_observations({"member_dim": member_dim, "radius": radius, **settings})
             method = Method(
                 filter, solver, layout, pivot, draws, inflation, inflate_everywhere, rtps, outlier, rtpp
             )
@@ -133,7 +149,7 @@ def analyze(
             if (noise < 0).any():
                 raise InputError("model_noise is a standard deviation, and cannot be negative.")
             seed = None if seed is None else options_of(Settings)["seed"].parse(seed, "seed")
-            inflation_state = _inflation_state(inflation_state, method, n_state)
+            inflation_state = inflation_state_of(inflation_state, method, n_state)
         shared = {
             **vars(method),
             "seed": seed,
@@ -311,7 +327,7 @@ def _as_bounds(low: Array, high: Array) -> Bounds:
     return lambda rows: (low[rows], high[rows])
 
 
-def _inflation_state(given: Any, method: Method, n_state: int) -> dict[str, Any] | None:
+def inflation_state_of(given: Any, method: Method, n_state: int) -> dict[str, Any] | None:
     if not given:
         return None
     if not isinstance(method.inflation, str):

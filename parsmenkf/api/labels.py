@@ -1,9 +1,12 @@
-"""Arrays that name their dimensions, as xarray's and pandas' do, must have them in our order."""
+"""Labelled arrays that are taken by position must have their dimensions in our order."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from parsmenkf.errors import InputError
+from parsmenkf.settings.job import Settings
+from parsmenkf.settings.option import options_of
 
 _NAMES = {
     "members": r"mem(ber)?s?|ens(emble)?s?|reali[sz]ations?|reals?|number|samples?|draws?|particles?",
@@ -12,6 +15,23 @@ _NAMES = {
     "cycles": r"cycles?|times?|t|steps?|dates?",
     "axes": r"ax[ie]s|dims|coords?|coordinates?|components?|xyz?|lonlat",
 }
+
+
+def refuse_without_observations(settings: Mapping[str, Any]) -> None:
+    """Explain a call of `analyze` that has settings for xarray objects, or lacks its values or covariance."""
+    from parsmenkf.state.conventions import KEYS
+
+    for name in settings.keys() - {*options_of(Settings), *KEYS}:
+        raise TypeError(f"analyze() got an unexpected keyword argument {name!r}")
+    for name in (name for name, value in settings.items() if value is not None):
+        raise InputError(
+            f"{name} needs an xarray ensemble, and observations= as a pandas DataFrame. With values and "
+            f"covariance, {'give localization=' if name == 'radius' else 'leave it out'}."
+        )
+    raise InputError(
+        "analyze needs values and covariance with an array, or observations= as a pandas DataFrame with an "
+        "xarray Dataset or DataArray."
+    )
 
 
 def check_order(given: Any, name: str, rows: str, columns: str) -> None:

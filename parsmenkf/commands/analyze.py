@@ -96,7 +96,7 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorde
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
     ensemble = with_records(team, ensemble, settings) if settings.asynchronous else ensemble
     note_idle_ranks(settings, len(ensemble.members) + len(ensemble.static or ()), team.size, listener)
-    table = _read_table(team, job.sources, ensemble, settings, listener)
+    table = read_table(team, job.sources, ensemble, settings, listener)
     with team.together():
         predicted = Predicted(expand(settings.predicted))
     assert settings.seed is not None
@@ -110,7 +110,7 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorde
     listener.note(_closing_words(output, contents))
 
 
-def _read_table(
+def read_table(
     team: Team, sources: Sequence[Source], ensemble: FileEnsemble, settings: Settings, listener: Listener
 ) -> ObservationSet:
     record, window = ensemble.members.record, None

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import classic, watchdog
+from parsmenkf.formats.held import Held
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state.cf import text_attribute as text_attribute
@@ -61,6 +62,9 @@ def open_raw(path: Path, mode: str, **options: Any) -> Dataset:
 @contextmanager
 def open_dataset(path: Path) -> Iterator[Dataset]:
     """Open a whole, readable NetCDF file. Its variables are raw: see `read_values` and `Packing`."""
+    if isinstance(path, Held):
+        yield path.dataset
+        return
     _check_file(path)
     try:
         with watchdog.opening(path):
@@ -165,8 +169,9 @@ def packing_of(variable: Variable) -> Packing:
 def check_size(variable: Variable) -> None:
     """Refuse a variable that its file is far too small to hold, before anything is allocated for it."""
     claimed = math.prod(shape_of(variable)) * (np.dtype(variable.dtype).itemsize or 8)
-    actual = os.path.getsize(variable.group().filepath())
-    if claimed > max(PLAUSIBLE_BYTES, PLAUSIBLE_RATIO * actual):
+    if claimed <= PLAUSIBLE_BYTES or isinstance(path := variable.group().filepath(), Held):
+        return
+    if claimed > PLAUSIBLE_RATIO * (actual := os.path.getsize(path)):
         raise InputError(
             f"{place(variable)} claims the shape {shape_of(variable)}, or {claimed:.3g} bytes, in a file of "
             f"{actual} bytes. The header is damaged or the values were never written. Write the file again."

@@ -95,7 +95,7 @@ def analyse_files(
     members' predictions of its used rows.
     """
     clock, team, fields = [time.perf_counter()], table.team, ensemble.fields
-    owners = Blocks.even(len(ensemble.members), team.size)
+    owners = ensemble.members.holders or Blocks.even(len(ensemble.members), team.size)
     rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
     carried = carried or Carried(settings.inflation, settings.inflation_from)
@@ -368,7 +368,8 @@ def _write(
 
     facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
     facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
-    write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
+    if not files.holders:
+        write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
     changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
     written, moved = save(team, changes, state.members, store.get, folder / MEMBERS), after.moved()
     if moved and not written:

@@ -44,7 +44,7 @@ class FileEnsemble:
 def open_ensemble(
     team: Team, paths: Sequence[Path], settings: Settings, job: Conventions, listener: Listener
 ) -> FileEnsemble:
-    """Sort the files into members, describe the first, and check the settings against it. Collective."""
+    """Sort the files into members, and describe them. Collective."""
     members, static = None, None
     with team.together():
         if team.is_root:
@@ -52,7 +52,18 @@ def open_ensemble(
             dims = member_dims(settings.member_dim, paths[0], others[0]) if others else dims
             members = find_members(paths, dims[0], settings.time, listener.warn, lone=bool(others))
             settings.check_static(bool(others), settings.static_weight, len(members))
-    members = team.broadcast(members)
+    ensemble = describe_ensemble(team, team.broadcast(members), settings, job, listener)
+    with team.together():
+        if team.is_root and others:
+            fields = [*ensemble.fields, *ensemble.description.gridded]
+            static = find_static(others, dims[1], ensemble.members, fields, listener.warn)
+    return replace(ensemble, static=team.broadcast(static))
+
+
+def describe_ensemble(
+    team: Team, members: MemberFiles, settings: Settings, job: Conventions, listener: Listener
+) -> FileEnsemble:
+    """Describe the first member, and check the settings against it. Collective."""
     with team.together():
         description = describe_files(members, settings, job, listener.warn)
         if settings.station_limit is not None:
@@ -70,9 +81,7 @@ def open_ensemble(
         fixed = [field for field in unnamed if field.role != "analysed"]
         fixed = [field for field in fixed if field.horizontal or settings.radius is None]
         limits = field_limits(fields, replace(settings, bounds=bounds))
-        if team.is_root and others:
-            static = find_static(others, dims[1], members, [*fields, *description.gridded], listener.warn)
-    return FileEnsemble(members, description, fields, limits, fixed, team.broadcast(static))
+    return FileEnsemble(members, description, fields, limits, fixed)
 
 
 def describe_files(

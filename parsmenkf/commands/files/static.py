@@ -30,7 +30,9 @@ class StaticFiles:
         self._team, self._fields, self._problem, self._weight = team, ensemble.fields, problem, weight
         self._files = ensemble.static
         # The last ranks have the fewest members, and so take the most static ones.
-        self._owners = Blocks(Blocks.even(len(ensemble.static), team.size).counts[::-1])
+        self._owners = self._files.holders or Blocks(
+            Blocks.even(len(ensemble.static), team.size).counts[::-1]
+        )
         self._own = self._owners.items(team.rank)
         with team.together():
             self._single = loading.single_precision(self._files, self._own, problem.layout)

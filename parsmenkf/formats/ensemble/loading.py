@@ -67,9 +67,9 @@ def load(
     with team.together():
         for dataset, views in _opened(members, own, layout):
             file = views[0].file
-            _compare_coordinates(dataset, file, members, [view.field for view in views])
+            wanted = range(max(own.start, file.members.start), min(own.stop, file.members.stop))
+            _compare_coordinates(dataset, file, members, wanted, [view.field for view in views])
             for view in views:
-                wanted = range(max(own.start, file.members.start), min(own.stop, file.members.stop))
                 for piece in view.pieces(wanted):
                     values = view.packing.decode(view.read(piece))
                     if not (finite := np.isfinite(values)).all():
@@ -155,19 +155,24 @@ def _refuse_infinite(infinite: Mask, view: View, labels: Sequence[str]) -> None:
 
 
 def _compare_coordinates(
-    dataset: Dataset, file: MemberFile, members: MemberFiles, fields: Sequence[Field]
+    dataset: Dataset, file: MemberFile, members: MemberFiles, wanted: range, fields: Sequence[Field]
 ) -> None:
     """The first member is compared too, since in a later cycle it is not the one that was described."""
     named = {(f.storage.group, c.name): (f, c) for f in fields for c in f.coordinates if c.in_members}
     for field, coordinate in named.values():
         variable = stored_variable(dataset, field.storage, coordinate.name, nearest=True)
-        if variable is not None:
-            window = Window(variable, field.storage, chosen_in(file, members))
+        if variable is None:
+            continue
+        dim = members.member_dim if members.member_dim in variable.dimensions else None
+        for member in wanted if dim else wanted[:1]:
+            chosen = chosen_in(file, members) | ({dim: member - file.members.start} if dim else {})
+            window = Window(variable, field.storage, chosen)
             unit = field.storage.units.get(variable.name, "")
             if not _agrees(window, coordinate, unit, tile_of(file, field)):
                 first = members.firsts[file.part].path if file.members.start else field.storage.path
+                where = f", in the member {members.labels[member]}" * bool(dim)
                 raise InputError(
-                    f"{file.path}: the coordinate {coordinate.name} differs from that of {first}. "
+                    f"{file.path}: the coordinate {coordinate.name} differs from that of {first}{where}. "
                     "All members must be on one grid, with their axes in one direction."
                 )
 

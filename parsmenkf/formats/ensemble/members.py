@@ -12,6 +12,7 @@ from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.ensemble.records import Record, choose_record
 from parsmenkf.formats.ensemble.tiles import require_same_tiles, tile_sets, with_tile
+from parsmenkf.formats.held import Held
 from parsmenkf.formats.netcdf import (
     Dataset,
     is_netcdf,
@@ -21,6 +22,7 @@ from parsmenkf.formats.netcdf import (
     text_attribute,
 )
 from parsmenkf.formats.paths import below_common_folder, expand, natural_order
+from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.state import cf
 
 _MOST_MEMBERS = 10**6
@@ -43,6 +45,7 @@ class MemberFiles:
     files: tuple[MemberFile, ...]
     labels: tuple[str, ...]  # what each member is called in messages, such as mem004
     member_dim: str | None
+    holders: Blocks | None = None  # the ranks that have them in memory
     _stamps: dict[Path, tuple[int, ...]] = field(default_factory=dict, init=False, compare=False)
 
     def require_unchanged(self, file: MemberFile) -> None:
@@ -73,6 +76,8 @@ class MemberFiles:
 
 def grid_paths(grid: str | Sequence[str] | None) -> list[Path]:
     """Expand the setting `grid`. A name that does not exist is refused when it is opened."""
+    if isinstance(grid, Held):
+        return [grid]
     patterns = [grid] if isinstance(grid, str) else grid or ()
     return list(
         dict.fromkeys(p for own in patterns for p in (expand([own]) if glob.has_magic(own) else [Path(own)]))
@@ -188,7 +193,7 @@ def find_members(
     files.sort(key=lambda file: (file.part, file.members.start))
     members = MemberFiles(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
     if dated:
-        _compare_dates(members, when, warn)
+        compare_dates(members, when, warn)
     _warn_of_strays(members, warn)
     _warn_of_twins(members, warn)
     return members
@@ -313,7 +318,7 @@ def _warn_of_twins(members: MemberFiles, warn: Callable[[str], None]) -> None:
             return
 
 
-def _compare_dates(members: MemberFiles, when: str | None, warn: Callable[[str], None]) -> None:
+def compare_dates(members: MemberFiles, when: str | None, warn: Callable[[str], None]) -> None:
     firsts = members.firsts
     odd = [file for file in members.files if not file.record.same_date(firsts[file.part].record)]
     for file in odd:

@@ -2,7 +2,8 @@
 
 import math
 import shutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.editing import editing
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View
-from parsmenkf.formats.netcdf import Variable
+from parsmenkf.formats.held import Held
+from parsmenkf.formats.netcdf import Dataset, Variable
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import OPEN, Array, Limits, Rows
 from parsmenkf.parallel.blocks import Blocks
@@ -90,26 +92,36 @@ def save(
 
 
 def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path) -> set[tuple[str, bool]]:
+    changed = set()
+    with _copy_of(file, analysis.members, folder) as dataset:
+        for field in analysis.fields:
+            if file.part in field.storage.parts:
+                view = View(dataset, file, analysis.members, analysis.layout, field)
+                repacked = _make_room(view, analysis, fetch)
+                if _write_field(view, analysis, fetch) or repacked:
+                    changed.add((field.name, repacked))
+                    drop_checksums(view.variable)
+                    _update_halos(view, analysis)
+    return changed
+
+
+@contextmanager
+def _copy_of(file: MemberFile, members: MemberFiles, folder: Path) -> Iterator[Dataset]:
     """Change a copy, which keeps everything that we do not know of."""
-    target, changed = folder / file.relative, set()
+    if isinstance(file.path, Held):
+        yield file.path.edited
+        return
+    target = folder / file.relative
     with writing(f"The analysis of {file.path}", folder):
         target.parent.mkdir(parents=True, exist_ok=True)
         with replacing(target) as temporary:
             try:
                 shutil.copyfile(file.path, temporary)
             finally:
-                analysis.members.require_unchanged(file)
+                members.require_unchanged(file)
             with editing(temporary, file.path) as dataset:
-                for field in analysis.fields:
-                    if file.part in field.storage.parts:
-                        view = View(dataset, file, analysis.members, analysis.layout, field)
-                        repacked = _make_room(view, analysis, fetch)
-                        if _write_field(view, analysis, fetch) or repacked:
-                            changed.add((field.name, repacked))
-                            drop_checksums(view.variable)
-                            _update_halos(view, analysis)
-            analysis.members.require_unchanged(file)
-    return changed
+                yield dataset
+            members.require_unchanged(file)
 
 
 def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:

@@ -89,7 +89,8 @@ def read_custom(function: Callable[[Path], Any], name: str, request: Request) ->
     keys = ranks.share(list(dict.fromkeys(chain.from_iterable(batch))))[0]
     if not keys:
         return
-    headings, place = tuple(map(roles.Heading.of, keys)), f"{path}, as its reader gives it"
+    headings = tuple(map(roles.Heading.of, keys))
+    place = f"{path}, as its reader gives it" if source.files else str(path)
     layout = TableLayout(None, headings, roles.assign(headings, request.axes, source, place), 0, 0)
     wanted = TableColumns(layout, request, place, f"{path}, row")
     reader, parts, total = NumberReader(None, source.decimal, source.missing, settled=True), [], 0

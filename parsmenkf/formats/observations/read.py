@@ -19,6 +19,7 @@ from parsmenkf.formats.observations.source import Source
 from parsmenkf.observations.exchange import deal_in_order
 from parsmenkf.observations.set import MISSING_TIME, OUTSIDE_WINDOW, Mask, ObservationSet, join_column
 from parsmenkf.parallel.team import Team
+from parsmenkf.plugins import Given
 
 Window = tuple[float, float]  # (start, end], in seconds since 1970 in the calendar
 
@@ -54,6 +55,9 @@ class _Contents:
 
 def _entries(sources: Sequence[Source], window: Window | None, calendar: str) -> Iterator[_Entry]:
     for index, source in enumerate(sources):
+        if isinstance(source.reader, Given):  # a table in memory
+            yield _Entry(index, Path(source.place))
+            continue
         found: dict[str, _Entry] = {}
         for pattern in source.files:
             if not patterns.is_dated(pattern):

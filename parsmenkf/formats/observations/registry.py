@@ -77,6 +77,8 @@ def _installed() -> tuple[list[Reader], list[str]]:
 
 def read_file(request: Request) -> list[Reading]:
     path, source = request.path, request.source
+    if isinstance(source.reader, plugins.Given):
+        return list(read_custom(source.reader.target, source.place, request))
     start = text.first_bytes(path)
     if source.reader:
         try:

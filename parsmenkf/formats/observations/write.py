@@ -37,7 +37,8 @@ def unquote_text(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def _columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
+def table_columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str, Array | Labels]:
+    """Return the columns that hold something on any rank. Collective."""
     of_level = ["level_kind", "level_units", "datum"]
     texts = ["units", "error_units", "position_units", "id"]
     filled = {name for name in ("type", *texts, *of_level) if not getattr(table, name).equals("").all()}
@@ -87,7 +88,7 @@ def write_observations(
 
     Collective. Each rank spells its own rows, and the root writes them to its `target` a block at a time.
     """
-    team, columns, own = table.team, _columns(table, extra or {}), bytearray()
+    team, columns, own = table.team, table_columns(table, extra or {}), bytearray()
     with ExitStack() as stack:
         with team.together():
             if team.is_root:
