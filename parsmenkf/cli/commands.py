@@ -79,7 +79,7 @@ def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], liste
     if arguments.command == "analyze":
         from parsmenkf.commands.analyze import run_analyze
 
-        return run_analyze(team, arguments.job, flags, listener)
+        return run_analyze(team, arguments.job, flags, listener, arguments.started)
     from parsmenkf.commands.run.command import run_cycling
 
     return run_cycling(team, arguments.job, flags, listener)

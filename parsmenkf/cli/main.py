@@ -20,10 +20,11 @@ from parsmenkf.parallel.machine import fit_threads
 
 def main(words: Sequence[str] | None = None) -> int:
     first = launched()[1] == 0
-    world = None
+    world, started = None, time.perf_counter()
     try:
         with redirect_stdout(sys.stdout if first else io.StringIO()):  # --help is printed once
             arguments, flags = parse(sys.argv[1:] if words is None else words)
+        arguments.started = started
         if arguments.command in ON_ALL_RANKS:
             fit_threads()
             if first:

@@ -12,6 +12,7 @@ from parsmenkf.commands.capacity import note_idle_ranks
 from parsmenkf.commands.files.analysis import FileAnalysis, Predicted, analyse_files
 from parsmenkf.commands.files.asynchronous import with_records
 from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
+from parsmenkf.commands.files.stopwatch import Stopwatch
 from parsmenkf.commands.files.type_lines import type_lines, variable_lines
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
@@ -52,15 +53,18 @@ class _Recorder(Listener):
         self._listener.warn(text)
 
 
-def run_analyze(team: Team, job: Path | None, flags: Mapping[str, Any], listener: Listener) -> Path:
-    """Analyse, and return the output folder. Collective."""
-    recorder, plan = _Recorder(listener), None
+def run_analyze(
+    team: Team, job: Path | None, flags: Mapping[str, Any], listener: Listener, started: float | None = None
+) -> Path:
+    """Analyse, and return the output folder. `started` is when the program began. Collective."""
+    recorder, plan, clock = _Recorder(listener), None, Stopwatch(started)
     with team.together():
         if team.is_root:
             plan = plan_analysis(job, flags, recorder)
     settings, described, paths, inputs = team.broadcast(plan)
     with claim_output(team, "analyze", settings, "analyze", inputs) as output:
-        _analyze(output, described, paths, recorder)
+        clock.lap("startup")
+        _analyze(replace(output, started=clock.started), described, paths, recorder, clock)
     return output.folder
 
 
@@ -91,22 +95,26 @@ def plan_analysis(
     return settings, job, paths, [*inputs, *member_paths([*settings.static, *settings.history])]
 
 
-def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder) -> None:
+def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder, clock: Stopwatch) -> None:
     team, settings, staging = output.team, output.settings, output.work
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
     ensemble = with_records(team, ensemble, settings) if settings.asynchronous else ensemble
     note_idle_ranks(settings, len(ensemble.members) + len(ensemble.static or ()), team.size, listener)
+    clock.lap("read_headers")
     table = read_table(team, job.sources, ensemble, settings, listener)
+    clock.lap("read_observations")
     with team.together():
         predicted = Predicted(expand(settings.predicted))
     assert settings.seed is not None
     arguments = (ensemble, table, job.sources, settings, Streams(settings.seed), staging, listener)
-    result = analyse_files(*arguments, predicted=predicted, keep_if_unobserved=True)
+    result = analyse_files(*arguments, predicted=predicted, keep_if_unobserved=True, clock=clock)
     with writing(output.folder / OBSERVATIONS, staging):
         write_observations(staging / OBSERVATIONS, table, result.columns)
     _warn_of_outcome(table, job, result, output, listener)
     contents = _summary(ensemble, job, table, result, listener.warnings)
-    output.finish(contents)
+    clock.lap("write_observations")
+    total = sum(clock.seconds[phase] for phase in ("startup", "read", "analysis", "write"))
+    output.finish(contents | {"seconds": {"total": total, "forecast": 0.0, **clock.seconds}})
     listener.note(_closing_words(output, contents))
 
 
@@ -174,7 +182,6 @@ def _summary(
 ) -> dict[str, Any]:
     members = ensemble.members
     fit = {name: departure_rms(table, result.columns[f"{name}_mean"]) for name in ("prior", "posterior")}
-    phases = {f"analysis_{phase}": seconds for phase, seconds in result.outcome.seconds.items()}
     return {
         "settings": {
             "member_dim": members.member_dim,
@@ -196,7 +203,6 @@ def _summary(
         "statistics": result.outcome.statistics,
         "members_on_disk": result.on_disk,
         "warnings": warnings,
-        "seconds": {"forecast": 0.0, **result.seconds, **phases},
     }
 
 

@@ -3,10 +3,10 @@
 locate -> load -> observe -> assimilate -> observe again -> write
 """
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +15,24 @@ import numpy as np
 from parsmenkf.analysis.diagnostics import DIVERGING, UNCHANGED
 from parsmenkf.analysis.field_statistics import POSTERIOR, PRIOR, FieldStatistics
 from parsmenkf.analysis.limits import RowBounds
-from parsmenkf.analysis.local_inflation import LocalInflation
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
-from parsmenkf.commands.files.asynchronous import RecordFiles
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.inflation import MAPS, Carried, maps_on_root
-from parsmenkf.commands.files.memory import allocator
+from parsmenkf.commands.files.prior import Prior
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
-from parsmenkf.commands.files.static import StaticFiles
-from parsmenkf.commands.files.stored import StoredMembers
+from parsmenkf.commands.files.stopwatch import Stopwatch
 from parsmenkf.commands.files.updates import update_groups
 from parsmenkf.errors import InputError, RunError
-from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.increments import write_increments
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.statistics import write_statistics
 from parsmenkf.formats.observations.predictions import read_predictions
 from parsmenkf.formats.observations.source import Source
-from parsmenkf.kernels.arrays import Array, Indices, count, pieces
-from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
+from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
-from parsmenkf.observations.fit import Fit, measure_fit
+from parsmenkf.observations.fit import STAGES, Fit, measure_fit
 from parsmenkf.observations.forward import PREDICTED, Members, positions
 from parsmenkf.observations.innovations import level_warnings, type_warnings
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
@@ -45,11 +41,10 @@ from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, Observa
 from parsmenkf.observations.superobs import merge_keys
 from parsmenkf.observations.timing import time_slots
 from parsmenkf.parallel.blocks import Blocks
-from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, DistributedEnsemble
+from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, rounds_of, warn_of_unplaced
 from parsmenkf.state.geometry import Geometry, LocatedColumns
-from parsmenkf.state.store import Allocate, MemberStore, kept_rows
 
 MEMBERS = "members"
 
@@ -59,7 +54,7 @@ class FileAnalysis:
     outcome: Outcome
     columns: dict[str, Array]  # for each of this rank's rows: the prior's and posterior's mean and spread
     variables: dict[str, dict[str, Any]]  # for each: cells, missing, and the rms prior_spread and spread
-    seconds: dict[str, float]  # read, analysis and write
+    seconds: dict[str, float]  # read, analysis and write, and their parts
     on_disk: bool  # whether any rank kept its members in a scratch file
     fit: Fit
 
@@ -87,6 +82,7 @@ def analyse_files(
     carried: Carried | None = None,
     keep_if_unobserved: bool = False,
     on_prior: Callable[[Array], None] | None = None,
+    clock: Stopwatch | None = None,
 ) -> FileAnalysis:
     """Write members/ and statistics.nc into `folder`, unless this is a dry run. Collective.
 
@@ -94,128 +90,184 @@ def analyse_files(
     observation is left for gets no inflation, noise or bounds either. Every rank calls `on_prior` with all
     members' predictions of its used rows.
     """
-    clock, team, fields = [time.perf_counter()], table.team, ensemble.fields
+    clock, team = clock or Stopwatch(), table.team
     owners = ensemble.members.holders or Blocks.even(len(ensemble.members), team.size)
     rows, given = _model_predictions(predicted or Predicted(), table, ensemble, owners, listener)
     problem = locate_problem(ensemble, table, sources, rows, settings, listener.warn)
     carried = carried or Carried(settings.inflation, settings.inflation_from)
-    inflation_state = carried.check(team, fields) or inflation_state
+    inflation_state = carried.check(team, ensemble.fields) or inflation_state
     errors = restate_errors(table, sources)
+    clock.lap("read_locate")
     with ExitStack() as stack:
-        static = StaticFiles(team, ensemble, problem, settings.static_weight) if ensemble.static else None
-        records = RecordFiles(ensemble, problem.timed, owners.items(team.rank)) if problem.timed else None
-        members, stored, allocate = _load(
-            stack, ensemble, table, problem, owners, settings, folder, listener, static, records
-        )
-        if static:
-            static.load(members.store.missing, allocate)
-            static.observe(table, problem.types)
-        store = members.store
-        state = ByMember(team, store.head(problem.updated), owners)
-        if records:
-            timed = records.predict(table, problem.predicted, members, owners, allocate, listener.warn)
-            timed[problem.predicted.searchsorted(rows)], given = given, timed
-            del timed
-            if static:
-                _add_predictions(static.state.ensemble, problem, static.predictions(problem.predicted))
-        _add_predictions(state, problem, given)
+        prior = Prior(stack, ensemble, table, problem, owners, settings, folder, listener.warn)
+        prior.add_predictions(rows, given)
         del given
+        clock.lap("read_members")
+        job = _Job(prior, sources, settings, streams, listener, clock)
+        job.observe(errors, keep_if_unobserved, on_prior)
+        outcome = job.assimilate(carried, inflation_state)
+        if not settings.dry_run:
+            outcome = job.write(outcome, folder)
+        table.reject(job.intake.compared[~outcome.used], OUTLIER)
+        table.reject(~assimilable(table, sources), WITHHELD)
+    if settings.increments:
+        write_increments(team, ensemble.members, ensemble.fields, folder / MEMBERS, folder)
+    clock.lap("write_members")
+    fit, on_disk = measure_fit(table, problem.types, job.columns, job.intake.counted), prior.store.on_disk
+    clock.lap("write_observations")
+    return FileAnalysis(outcome, job.columns, job.variables, clock.seconds, team.any(on_disk), fit)
+
+
+class _Job:
+    """Call `observe`, `assimilate` and `write`, in that order. All are collective."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        sources: Sequence[Source],
+        settings: Settings,
+        streams: Streams,
+        listener: Listener,
+        clock: Stopwatch,
+    ) -> None:
+        self._prior, self._table, self._sources, self._settings = prior, prior.table, sources, settings
+        self._streams, self._warn, self._clock = streams, listener.warn, clock
+
+    def observe(
+        self, errors: Array, keep_if_unobserved: bool, on_prior: Callable[[Array], None] | None
+    ) -> None:
+        """Predict the rows, add the model's noise, and make the filter's observations."""
+        prior, table, settings = self._prior, self._table, self._settings
+        ensemble, problem, members, owners = prior.ensemble, prior.problem, prior.members, prior.state.members
         if problem.levels:
             problem.levels.screen(table, members, owners)
         forecasts = observe(table, problem.compared, members, owners)
         for text in level_warnings(table, problem.types):
-            listener.warn(text)
+            self._warn(text)
         if on_prior:
             on_prior(forecasts)
-        idle = settings.dry_run or (
-            keep_if_unobserved and not team.any(bool(assimilable(table, sources).any()))
+        self._idle = settings.dry_run or (
+            keep_if_unobserved and not table.team.any(bool(assimilable(table, self._sources).any()))
         )
-
-        before = after = FieldStatistics(state, fields, allocate, settings.dfs)
-        if idle or settings.model_noise:
-            before.survey()
-        if settings.model_noise and not idle:
-            _add_noise(store, ensemble, before.summary(PRIOR), settings, streams, state.own_members)
+        statistics = partial(FieldStatistics, prior.state, ensemble.fields, prior.allocate, settings.dfs)
+        self._before = self._after = statistics()
+        if self._idle or settings.model_noise:
+            self._before.survey()
+        if settings.model_noise and not self._idle:
+            prior.add_noise(self._before.summary(PRIOR), settings, self._streams)
             del forecasts
-            forecasts, after = (
-                observe(table, problem.compared, members, owners),
-                FieldStatistics(state, fields, allocate, settings.dfs),
-            )
-        forecasts, compared = static.join(table, forecasts, settings.inflation) if static else [forecasts] * 2
+            forecasts, self._after = observe(table, problem.compared, members, owners), statistics()
+        forecasts, compared = (
+            prior.static.join(table, forecasts, settings.inflation) if prior.static else [forecasts] * 2
+        )
         slots = time_slots(table, problem.timed, ensemble.records.now) if ensemble.records else None
-        intake = Intake(table, sources, errors, merge_keys(table, problem.merged, members, owners, slots))
-        observations, used = intake.observations(forecasts, settings.outlier, compared), intake.compared
-        del forecasts, compared
-        local = carried.load(state, fields, allocate)
-        geometry, unplaced = _geometry(state, ensemble, table, problem, members, intake)
-        warn_of_unplaced(unplaced, state, listener.warn)
-        geometry = geometry and replace(geometry, stride=settings.stride)
+        keys = merge_keys(table, problem.merged, members, owners, slots)
+        self.intake = Intake(table, self._sources, errors, keys)
+        self._observations = self.intake.observations(forecasts, settings.outlier, compared)
+        self._clock.lap("read_predict")
 
-        clock.append(time.perf_counter())
+    def assimilate(self, carried: Carried, inflation_state: dict[str, float] | None) -> Outcome:
+        """Analyse the store in place. `variables` and `columns` then describe the prior."""
+        prior, table, settings, intake = self._prior, self._table, self._settings, self.intake
+        ensemble, problem, state, store = prior.ensemble, prior.problem, prior.state, prior.store
+        self._local = carried.load(state, ensemble.fields, prior.allocate)
+        geometry, unplaced = _geometry(state, ensemble, table, problem, prior.members, intake)
+        warn_of_unplaced(unplaced, state, self._warn)
+        geometry = geometry and replace(geometry, stride=settings.stride)
+        self._clock.lap("read_locate")
         try:
             outcome = assimilate(
                 state,
                 state,
-                observations,
+                self._observations,
                 settings,
-                streams,
+                self._streams,
                 geometry=geometry,
                 bounds=RowBounds(store.layout, store.missing, ensemble.limits) if ensemble.limits else None,
                 inflation_state=inflation_state,
-                local=local if settings.inflation == "local" else None,
-                dry_run=idle,
-                watch=after.watch,
-                static=static.state if static else None,
+                local=self._local if settings.inflation == "local" else None,
+                dry_run=self._idle,
+                watch=self._after.watch,
+                static=prior.static.state if prior.static else None,
                 groups=update_groups(problem.updates, intake.source, state, geometry, problem.scale),
             )
         except RunError:  # a forecast that has blown up is the likelier cause, and the better message
-            if not before.begun:
-                before.survey()
-            before.summary(PRIOR)
+            if not self._before.begun:
+                self._before.survey()
+            self._before.summary(PRIOR)
             raise
-        del observations, geometry
-        outcome = _by_row(outcome, intake, table)
-        after.survey(round_ for columns in unplaced if not idle for round_ in rounds_of(columns, state))
-        variables = before.summary(PRIOR, listener.warn)
-        _require_spread(ensemble, variables, settings)
-        clock.append(time.perf_counter())
-
-        columns = {
-            f"{when}_{k}": np.full(len(table), np.nan)
-            for when in ("prior", "posterior")
-            for k in ("mean", "spread")
-        }
-        columns["prior_mean"][used], columns["prior_spread"][used] = outcome.prior_mean, outcome.prior_spread
-        warnings = outcome.warnings
+        del self._observations, geometry
+        outcome, used = _by_row(outcome, intake, table), intake.compared
+        self._after.survey(r for columns in unplaced if not self._idle for r in rounds_of(columns, state))
+        self.variables = self._before.summary(PRIOR, self._warn)
+        _require_spread(ensemble, self.variables, settings)
+        names = (f"{stage}_{moment}" for stage in STAGES for moment in ("mean", "spread"))
+        self.columns = {name: np.full(len(table), np.nan) for name in names}
+        self.columns["prior_mean"][used] = outcome.prior_mean
+        self.columns["prior_spread"][used] = outcome.prior_spread
         if unfit := type_warnings(table, used, outcome.prior_mean, outcome.prior_spread, outcome.used):
-            warnings = [*unfit, *(text for text in warnings if not text.startswith(DIVERGING))]
-        if not settings.dry_run:
-            with team.together():
-                stored.round(ensemble.fields, ensemble.limits)
-            columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
-                table, problem.compared, members, owners
+            others = (text for text in outcome.warnings if not text.startswith(DIVERGING))
+            outcome = replace(outcome, warnings=[*unfit, *others])
+        self._clock.lap("analysis_statistics", **outcome.seconds)
+        return outcome
+
+    def write(self, outcome: Outcome, folder: Path) -> Outcome:
+        """Add the posterior to `variables` and `columns`, and write the files."""
+        prior, table, columns, used = self._prior, self._table, self.columns, self.intake.compared
+        ensemble, problem = prior.ensemble, prior.problem
+        with table.team.together():
+            prior.stored.round(ensemble.fields, ensemble.limits)
+        columns["posterior_mean"], columns["posterior_spread"] = observed_moments(
+            table, problem.compared, prior.members, prior.state.members
+        )
+        self._clock.lap("write_predict")
+        for name, facts in self._after.summary(POSTERIOR, since=self._before).items():
+            self.variables[name] |= facts
+        if not ensemble.members.holders:
+            self._write_statistics(outcome, folder)
+        self._clock.lap("write_statistics")
+        if not self._write_members(folder) and problem.holders.total and not self._idle:
+            own = np.isin(used, problem.predicted)  # the model would predict what it did before
+            columns["posterior_mean"][used[own]] = outcome.prior_mean[own]
+            columns["posterior_spread"][used[own]] = (
+                outcome.prior_spread[own] / outcome.statistics["inflation"]
             )
-            for name, facts in after.summary(POSTERIOR, since=before).items():
-                variables[name] |= facts
-            moved = _write(ensemble, state, before, after, outcome, local, folder, listener)
-            if problem.holders.total and not moved and not idle:  # then nor would the model's predictions
-                own = np.isin(used, problem.predicted)
-                columns["posterior_mean"][used[own]] = outcome.prior_mean[own]
-                columns["posterior_spread"][used[own]] = (
-                    outcome.prior_spread[own] / outcome.statistics["inflation"]
-                )
-                if outcome.statistics["observations_used"] and UNCHANGED not in warnings:
-                    warnings = [*warnings, UNCHANGED]
-        table.reject(used[~outcome.used], OUTLIER)
-        table.reject(~assimilable(table, sources), WITHHELD)
-    if settings.increments:
-        write_increments(team, ensemble.members, fields, folder / MEMBERS, folder)
-    fit = measure_fit(table, problem.types, columns, intake.counted)
-    clock.append(time.perf_counter())
-    seconds = dict(zip(("read", "analysis", "write"), np.diff(clock).tolist(), strict=True))
-    return FileAnalysis(
-        replace(outcome, warnings=warnings), columns, variables, seconds, team.any(store.on_disk), fit
-    )
+            if outcome.statistics["observations_used"] and UNCHANGED not in outcome.warnings:
+                return replace(outcome, warnings=[*outcome.warnings, UNCHANGED])
+        return outcome
+
+    def _write_statistics(self, outcome: Outcome, folder: Path) -> None:
+        team, ensemble, local = self._table.team, self._prior.ensemble, self._local
+        before, after, files = self._before, self._after, ensemble.members
+
+        def moments(rows: slice) -> Array:
+            block = after.on_root(rows)
+            if before is not after:
+                block[:, PRIOR] = before.on_root(rows)[:, PRIOR]
+            return np.hstack([block, maps_on_root(team, local, rows)]) if local else block
+
+        facts: dict[str, Any] = {"members": len(files)}
+        facts |= {} if files.record.seconds is None else {"time": files.record.date}
+        facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
+        write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
+
+    def _write_members(self, folder: Path) -> bool:
+        """Tell whether the analysis changed any value in the files."""
+        ensemble, state, store = self._prior.ensemble, self._prior.state, self._prior.store
+        changes = Changes(ensemble.members, store.layout, ensemble.fields, store.missing, ensemble.limits)
+        written = save(state.team, changes, state.members, store.get, folder / MEMBERS)
+        moved = self._after.moved()
+        if moved and not written:
+            self._warn(
+                f"The increments of {', '.join(sorted(moved))} are smaller than the files can store, so the "
+                "members are unchanged. Store them unpacked, or with a smaller scale_factor."
+            )
+        for name in filter(written.get, written):
+            self._warn(
+                f"The analysis of {name} exceeds the range of its packing, so some files got a new "
+                "scale_factor and add_offset. Set --bounds if your model needs the old ones."
+            )
+        return bool(moved & written.keys())
 
 
 def _by_row(outcome: Outcome, intake: Intake, table: ObservationSet) -> Outcome:
@@ -238,70 +290,6 @@ def _model_predictions(
     whole = np.isfinite(values).all(axis=1)
     table.reject(rows[~whole], NO_PREDICTION)
     return (rows, values) if whole.all() else (rows[whole], values[whole])
-
-
-def _load(
-    stack: ExitStack,
-    ensemble: FileEnsemble,
-    table: ObservationSet,
-    problem: FileProblem,
-    owners: Blocks,
-    settings: Settings,
-    folder: Path,
-    listener: Listener,
-    static: StaticFiles | None,
-    records: RecordFiles | None,
-) -> tuple[Members, StoredMembers, Allocate]:
-    team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
-    gaps = loading.find_gaps(team, files, layout)
-    with team.together():
-        kept = kept_rows(layout, gaps.missing, loading.single_precision(files, own, layout))
-    size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
-    size += static.bytes(gaps.missing) if static else 0
-    size += records.bytes(layout, gaps.missing) if records else 0
-    allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
-    with team.together():
-        store = MemberStore(layout, gaps.missing, kept, len(own), allocate)
-    stored = StoredMembers(team, files, own, store)
-    loading.load(team, files, own, store, gaps, listener.warn, stored.watch)
-    stored.refuse_wild()
-    labels = files.labels[own.start : own.stop]
-    return Members(store, labels, lambda k, field: loading.read_rows(files, own[k], field)), stored, allocate
-
-
-def _add_predictions(state: DistributedEnsemble, problem: FileProblem, values: Array) -> None:
-    """Move the model's predictions from the ranks that hold their rows to those that hold the members."""
-    first, holders = problem.layout.first_row(PREDICTED), problem.holders
-    for part in pieces(max(holders.counts), state.slab_rows(SLAB_VALUES)):
-        shares = [range(first + block.start, first + block.stop)[part] for block in holders.slices]
-        state.put([slice(rows.start, rows.start + len(rows)) for rows in shares], values[part])
-
-
-def _add_noise(
-    store: MemberStore,
-    ensemble: FileEnsemble,
-    variables: Mapping[str, Any],
-    settings: Settings,
-    streams: Streams,
-    own: range,
-) -> None:
-    """Keep it off the fields that all members share, such as the depth of the sea."""
-    varying = [name for name, facts in variables.items() if facts["prior_spread"] > 0]
-    # A draw's row counts the fixed fields too, so it does not depend on which conventions are in use.
-    counted = [
-        f for f in ensemble.description.fields.values() if f in ensemble.fields or f in ensemble.passed_over
-    ]
-    first = 0
-    for field in counted:
-        noisy = field in ensemble.fields and (settings.variables or not varying or field.name in varying)
-        for piece in pieces(
-            field.size * bool(noisy and own), max(SLAB_VALUES // max(len(own), 1), 8 * BLOCK_ROWS)
-        ):
-            start = store.layout.rows(field).start + piece.start
-            rows = slice(start, start + count(piece))
-            noise = streams.normal("model", own, slice(first + piece.start, first + piece.stop)).T
-            store[rows] = store[rows] + noise * (settings.model_noise * ~store.missing[rows])[:, None]
-        first += field.size
 
 
 def _geometry(
@@ -343,43 +331,3 @@ def _require_spread(ensemble: FileEnsemble, variables: Mapping[str, Any], settin
             f"({ensemble.members.files[0].path} and the rest), so an analysis could change nothing. Perturb "
             "the members, and check the file names."
         )
-
-
-def _write(
-    ensemble: FileEnsemble,
-    state: ByMember,
-    before: FieldStatistics,
-    after: FieldStatistics,
-    outcome: Outcome,
-    local: LocalInflation | None,
-    folder: Path,
-    listener: Listener,
-) -> bool:
-    """Tell whether the analysis changed any value in the files."""
-    team, files, store = state.team, ensemble.members, state.local
-    assert isinstance(store, MemberStore)
-
-    def moments(rows: slice) -> Array:
-        block = after.on_root(rows)
-        block = (
-            block if before is after else np.hstack([before.on_root(rows)[:, PRIOR], block[:, PRIOR.stop :]])
-        )
-        return np.hstack([block, maps_on_root(team, local, rows)]) if local else block
-
-    facts = {"members": len(files)} | ({} if files.record.seconds is None else {"time": files.record.date})
-    facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
-    if not files.holders:
-        write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
-    changes = Changes(files, store.layout, ensemble.fields, store.missing, ensemble.limits)
-    written, moved = save(team, changes, state.members, store.get, folder / MEMBERS), after.moved()
-    if moved and not written:
-        listener.warn(
-            f"The increments of {', '.join(sorted(moved))} are smaller than the files can store, so the "
-            "members are unchanged. Store them unpacked, or with a smaller scale_factor."
-        )
-    for name in filter(written.get, written):
-        listener.warn(
-            f"The analysis of {name} exceeds the range of its packing, so some files got a new "
-            "scale_factor and add_offset. Set --bounds if your model needs the old ones."
-        )
-    return bool(moved & written.keys())
