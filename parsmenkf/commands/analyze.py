@@ -192,6 +192,7 @@ def _summary(
         "static_members": len(ensemble.static or ()),
         "conventions": ensemble.description.model and ensemble.description.model.name,
         "time": None if members.record.seconds is None else members.record.date,
+        "calendar": table.calendar,
         "axes": ensemble.description.axes,
         "variables": result.variables,
         "observations": {

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from parsmenkf.commands.files.stopwatch import Stopwatch
 from parsmenkf.commands.files.updates import update_groups
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats.ensemble.increments import write_increments
+from parsmenkf.formats.ensemble.outline import write_outline
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.statistics import write_statistics
 from parsmenkf.formats.observations.predictions import read_predictions
@@ -249,7 +251,9 @@ class _Job:
         facts: dict[str, Any] = {"members": len(files)}
         facts |= {} if files.record.seconds is None else {"time": files.record.date}
         facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
-        write_statistics(team, folder, ensemble.fields, facts, moments, after.maps | (MAPS if local else {}))
+        outline = partial(write_outline, ensemble.fields, ensemble.description.fields, self._prior.members)
+        maps = after.maps | (MAPS if local else {})
+        write_statistics(team, folder, ensemble.fields, facts, moments, maps, outline)
 
     def _write_members(self, folder: Path) -> bool:
         """Tell whether the analysis changed any value in the files."""

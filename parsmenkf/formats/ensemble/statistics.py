@@ -96,16 +96,18 @@ def write_statistics(
     facts: Mapping[str, Any],
     moments: Callable[[slice], Array],
     maps: Mapping[str, str],
+    more: Callable[[Dataset], None] = lambda dataset: None,
 ) -> None:
     """moments(rows) gives the root the mean and spread before and after, as columns. Collective.
 
-    `maps` has the names and meanings of any further columns, which are pure numbers.
+    `maps` has the names and meanings of any further columns, which are pure numbers. With `more` the root
+    adds variables of its own.
     """
     statistics, failure = None, None
     with ExitStack() as opened:
         with team.together():
             if team.is_root:
-                statistics = opened.enter_context(_statistics_file(folder, fields, facts, maps))
+                statistics = opened.enter_context(_statistics_file(folder, fields, facts, maps, more))
         for field, box, rows in _boxes(fields):
             block = moments(rows)
             try:
@@ -167,7 +169,11 @@ def _boxes(fields: Sequence[Field]) -> Iterator[tuple[Field, dict[str, slice], s
 
 @contextmanager
 def _statistics_file(
-    folder: Path, fields: Sequence[Field], facts: Mapping[str, Any], maps: Mapping[str, str]
+    folder: Path,
+    fields: Sequence[Field],
+    facts: Mapping[str, Any],
+    maps: Mapping[str, str],
+    more: Callable[[Dataset], None],
 ) -> Iterator[_Statistics]:
     """Yield the file, which gets its name if the block succeeds. `facts` become global attributes."""
     path = folder / NAME
@@ -187,6 +193,7 @@ def _statistics_file(
                 )
                 for field in fields:
                     statistics.define(field)
+                more(dataset)
             yield statistics
         except BaseException:
             with suppress(RuntimeError, OSError):
