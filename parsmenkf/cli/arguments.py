@@ -25,7 +25,7 @@ COMMANDS = {
     "observations": "Print observations as they were understood, as CSV.",
     "example": "Write a small job to start from.",
     "report": "Draw a finished or running job's figures, and put them on one page.",
-    "scaling": "Time an analysis or a twin on several numbers of ranks.",
+    "scaling": "Time your own job, an analysis or a twin on several numbers of ranks.",
     "doctor": "Name the MPI, BLAS and threads in use, and test them across the ranks.",
 }
 _SETTINGS: dict[str, type] = dict.fromkeys(("twin", "analyze", "run", "inspect"), Settings) | {

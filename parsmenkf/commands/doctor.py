@@ -72,17 +72,23 @@ def describe_mpi(listener: Listener) -> None:
         )
 
 
-def run_doctor(team: "Team", listener: Listener) -> None:
-    """Collective."""
+def describe_blas() -> tuple[str, int]:
+    """Return the names and versions of the libraries that are loaded, and their threads."""
     from threadpoolctl import threadpool_info
 
+    blas = [item for item in threadpool_info() if item["user_api"] == "blas"]
+    names = [f"{item['internal_api']} {item['version']} {item.get('architecture') or ''}" for item in blas]
+    threads = max((item["num_threads"] for item in blas), default=1)
+    return "; ".join(sorted({name.strip() for name in names})) or "unknown", threads
+
+
+def run_doctor(team: "Team", listener: Listener) -> None:
+    """Collective."""
     from parsmenkf.commands.known_answer import largest_errors
 
-    blas = [item for item in threadpool_info() if item["user_api"] == "blas"]
-    threads = max((item["num_threads"] for item in blas), default=1)
+    blas, threads = describe_blas()
     ranks = team.allgather(_this_rank(threads))
-    names = [f"{item['internal_api']} {item['version']} {item.get('architecture') or ''}" for item in blas]
-    listener.note(f"BLAS       {'; '.join(name.strip() for name in names) or 'unknown'}")
+    listener.note(f"BLAS       {blas}")
     listener.note(f"threads    {'/'.join(map(str, sorted({rank.threads for rank in ranks})))} for each rank")
     hosts = by_host(ranks)
     for host, own in list(hosts.items())[:_MOST_HOSTS]:

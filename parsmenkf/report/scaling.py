@@ -7,33 +7,67 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from parsmenkf.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Axes, log_y, panels, png
+from parsmenkf.report.canvas import BLUE, GREEN, GREY, LAND, ORANGE, PURPLE, Axes, log_y, panels, png
 from parsmenkf.report.page import Finding, Page, Section, Table, number
 from parsmenkf.wording import counted
 
 Rows = Sequence[Mapping[str, Any]]
 _COLOURS = {"columns": BLUE, "rows": ORANGE}
-_PHASES = {"forecast": GREEN, "observe": PURPLE, "solve": BLUE, "apply": ORANGE, "other": GREY}
+_PHASES = {
+    "forecast": GREEN,
+    "read": PURPLE,
+    "observe": PURPLE,
+    "solve": BLUE,
+    "analysis": BLUE,
+    "arithmetic": BLUE,
+}
+_PHASES |= {"apply": ORANGE, "write": ORANGE, "files": ORANGE, "communication": "#d55e00", "other": GREY}
 
 
 def scaling_page(summary: Mapping[str, Any]) -> Page:
+    """A study of release 1 has no job, machines, core-hours or messages."""
     settings, rows, prediction = summary["settings"], summary["table"], summary["prediction"]
-    first = min(rows, key=lambda row: row["ranks"])
-    work = (
-        f"{counted(settings['cycles'], 'cycle')} of {settings['twin']}"
-        if settings["twin"]
-        else "One analysis"
-    )
+    first, work = min(rows, key=lambda row: row["ranks"]), "One analysis"
+    if settings["twin"]:
+        work = f"{counted(settings['cycles'], 'cycle')} of {settings['twin']}"
+    elif settings.get("job"):
+        work = f"One cycle (the mean of {settings['cycles']})" if settings["cycles"] else work
+        work += f" of {settings['job']}"
     subtitle = (
         f"{work} with {settings['filter']}. On {counted(first['ranks'], 'rank')}: {first['state']:,} values, "
         f"{first['observations']:,} observations and {first['members']:,} members."
     )
     findings = [Finding("poor", fault) for fault in summary["faults"]] + _findings(rows)
-    findings.append(Finding("note", " ".join(prediction["text"])))
+    notes = [summary.get("cost"), " ".join(prediction["text"])]
+    findings += [Finding("note", text) for text in notes if text]
     sections = [_measured(rows, settings["mode"]), _phases(rows), _resources(rows)]
     if prediction["rows"]:
         sections.append(_predicted(rows, prediction))
+    subtitle = " ".join([subtitle, *summary.get("machines", ())])
     return Page(f"{settings['mode'].capitalize()} scaling", subtitle, findings, sections, settings)
+
+
+def _seconds(row: Mapping[str, Any], prefix: str = "seconds_") -> dict[str, float]:
+    """Return a row's phases. A name with an underscore is a part of its first word."""
+    found = {key.removeprefix(prefix): value for key, value in row.items() if key.startswith(prefix)}
+    return {name: value for name, value in found.items() if name not in ("min", "max")}
+
+
+def _table(rows: Rows, names: Mapping[str, str]) -> Table:
+    kept = [key for key in names if any(row.get(key) is not None for row in rows)]
+    cells = [[np.nan if row.get(key) is None else row[key] for key in kept] for row in rows]
+    return Table([names[key] for key in kept], cells)
+
+
+def _stack(axes: Axes, labels: Sequence[str], phases: Sequence[Mapping[str, float]]) -> None:
+    below = np.zeros(len(phases))
+    for group in dict.fromkeys(name.partition("_")[0] for name in phases[0]):
+        parts = [sum(s for name, s in own.items() if name.partition("_")[0] == group) for own in phases]
+        if any(parts):
+            shares = 100 * np.array(parts) / [sum(own.values()) for own in phases]
+            axes.bar(labels, shares, bottom=below, color=_PHASES.get(group, LAND), label=group)
+            below += shares
+    axes.set(xlabel="ranks", ylim=(0, 100))
 
 
 def _sound(row: Mapping[str, Any]) -> bool:
@@ -56,7 +90,10 @@ def _findings(rows: Rows) -> list[Finding]:
     if marked := sum(not _sound(row) for row in rows):
         text = "had idle ranks or more ranks than cores. Such times mean little, and are drawn hollow."
         findings.append(Finding("poor", f"{counted(marked, 'run')} {text}"))
-    if len(rows) > 1 and not any("disagrees" in row["note"] for row in rows):
+    if any("other forecasts" in row["note"] for row in rows):
+        text = "The model's forecasts differ between the runs, so their results cannot be compared."
+        findings.append(Finding("note", text))
+    elif len(rows) > 1 and not any("disagrees" in row["note"] for row in rows):
         largest = max(row["difference"] for row in rows)
         findings.append(Finding("good", f"All runs give the same result, to {largest:.0e} of its size."))
     return findings
@@ -96,27 +133,28 @@ def _measured(rows: Rows, mode: str) -> Section:
     log_y(speedup)
     speedup.legend()
     names = {"layout": "layout", "ranks": "ranks", "hosts": "hosts", "seconds": "seconds"}
-    names |= {"speedup": "speed-up", "efficiency": "efficiency", "difference": "difference", "note": "note"}
-    cells = [[np.nan if row[key] is None else row[key] for key in names] for row in rows]
+    names |= {"speedup": "speed-up", "efficiency": "efficiency", "core_hours_per_cycle": "core-hours a cycle"}
+    names |= {"difference": "difference", "note": "note"}
     caption = "The median of the repeats, with their range. Speed-up is over the layout's smallest run."
-    return Section("Measured times", caption, "scaling", png(figure), Table(list(names.values()), cells))
+    return Section("Measured times", caption, "scaling", png(figure), _table(rows, names))
 
 
 def _phases(rows: Rows) -> Section:
     layouts = _by_layout(rows)
     figure, (row_of_axes,) = panels(1, len(layouts), 3.0, sharey=True)
     for axes, (layout, own) in zip(row_of_axes, layouts.items(), strict=True):
-        names, below = [f"{row['ranks']}{'' if _sound(row) else '*'}" for row in own], np.zeros(len(own))
-        for phase, colour in _PHASES.items():
-            if any(row[f"seconds_{phase}"] for row in rows):
-                shares = np.array([100 * row[f"seconds_{phase}"] / row["seconds"] for row in own])
-                axes.bar(names, shares, bottom=below, color=colour, label=phase)
-                below += shares
-        axes.set(title=layout, xlabel="ranks")
+        _stack(axes, [f"{row['ranks']}{'' if _sound(row) else '*'}" for row in own], [*map(_seconds, own)])
+        axes.set_title(layout if len(layouts) > 1 else "")
     row_of_axes[0].set_ylabel("share of the wall time (%)")
     row_of_axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
+    cells = [
+        [name.replace("_", ": ", 1), *seconds]
+        for name in _seconds(rows[0])
+        if any(seconds := [float(row[f"seconds_{name}"]) for row in rows])
+    ]
+    table = Table(["seconds", *(f"{row['layout']} on {row['ranks']}" for row in rows)], cells)
     caption = "Each phase includes its messages and its waiting. A star marks a run whose times mean little."
-    return Section("Where the time went", caption, "phases", png(figure))
+    return Section("Where the time went", caption, "phases", png(figure), table)
 
 
 def _resources(rows: Rows) -> Section:
@@ -126,29 +164,47 @@ def _resources(rows: Rows) -> Section:
     sent.set(ylabel="sent by all ranks (MB)", ylim=(0, None))
     memory.set(ylabel="largest peak of a rank (MB)", ylim=(0, 1.1 * max(row["peak_rss_mb"] for row in rows)))
     sent.legend()
-    return Section("Traffic and memory", "Memory includes the interpreter's own.", "resources", png(figure))
+    names = {"layout": "layout", "ranks": "ranks", "bytes_sent": "bytes, counted"}
+    names |= {"predicted_bytes_sent": "predicted", "messages": "messages, counted"}
+    table = _table(rows, names | {"predicted_messages": "predicted"})
+    caption = "Memory includes the interpreter's own."
+    return Section("Traffic and memory", caption, "resources", png(figure), table)
 
 
 def _predicted(rows: Rows, prediction: Mapping[str, Any]) -> Section:
-    figure, ((seconds, share),) = panels(1, 2, 3.8, width_ratios=[3, 2])
-    for layout, own in _by_layout(prediction["rows"]).items():
-        ranks, total = [row["ranks"] for row in own], np.array([row["predicted_seconds"] for row in own])
-        seconds.plot(ranks, total, "--", color=_COLOURS[layout], label=f"{layout}, predicted")
-        talking = np.array([row["predicted_seconds_communication"] for row in own])
-        share.plot(ranks, 100 * talking / total, "--", color=_COLOURS[layout])
-    for row in filter(_sound, rows):
-        seconds.plot(row["ranks"], row["seconds"], "o", color=_COLOURS[row["layout"]])
+    layouts = _by_layout(prediction["rows"])
+    costed = "predicted_core_hours_per_cycle" in prediction["rows"][0]
+    figure, (upper, lower) = panels(2, 2, 6.6)
+    curves = {"seconds": "wall time (s)", "core_hours_per_cycle": "core-hours a cycle"}
+    for axes, (key, name) in list(zip(upper, curves.items(), strict=True))[: 1 + costed]:
+        for layout, own in layouts.items():
+            ranks, values = ([row[column] for row in own] for column in ("ranks", f"predicted_{key}"))
+            axes.plot(ranks, values, "--", color=_COLOURS[layout], label=f"{layout}, predicted")
+        for row in filter(_sound, rows):
+            axes.plot(row["ranks"], row[key], "o", color=_COLOURS[row["layout"]])
+        axes.set_ylabel(name)
+        log_y(axes)
+        _rank_axis(axes, prediction["rows"])
+    upper[1].set_visible(costed)
     handles = [
-        *seconds.get_legend_handles_labels()[0],
+        *upper[0].get_legend_handles_labels()[0],
         Line2D([], [], c=GREY, marker="o", ls="", label="measured"),
     ]
     if (ahead := prediction["rows_overtakes_at"] or 0) > 1:
-        handles.append(seconds.axvline(ahead, color=GREY, linestyle=":", label="rows overtakes"))
-    seconds.legend(handles=handles)
-    seconds.set_ylabel("wall time (s)")
-    share.set(ylabel="predicted share of communication (%)", ylim=(0, 100))
-    log_y(seconds)
-    for axes in (seconds, share):
-        _rank_axis(axes, prediction["rows"])
+        handles.append(upper[0].axvline(ahead, color=GREY, linestyle=":", label="rows overtakes"))
+    upper[0].legend(handles=handles)
+    if len(layouts) == 1:
+        lower[1].remove()
+        lower[0].set_subplotspec(lower[0].get_gridspec()[1, :])
+    for axes, (layout, own) in zip(lower, layouts.items(), strict=False):
+        _stack(axes, [str(row["ranks"]) for row in own], [_seconds(row, "predicted_seconds_") for row in own])
+        axes.set_title(layout if len(layouts) > 1 else "")
+        axes.set_xticks(axes.get_xticks()[:: len(layouts)])
+    lower[0].set_ylabel("predicted share of the time (%)")
+    lower[len(layouts) - 1].legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
     figure.suptitle("Prediction from a model, not a measurement")
-    return Section("Prediction", " ".join(prediction["text"]), "prediction", png(figure))
+    names = {"layout": "layout", "ranks": "ranks", "predicted_seconds": "predicted seconds"}
+    table = _table(
+        prediction["rows"], names | {"predicted_core_hours_per_cycle": "predicted core-hours a cycle"}
+    )
+    return Section("Prediction", " ".join(prediction["text"]), "prediction", png(figure), table)

@@ -1,7 +1,7 @@
 """The settings of the command scaling."""
 
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from parsmenkf.errors import InputError
@@ -16,6 +16,7 @@ MEASURE = "scaling-run"  # the private command that a study's launcher starts
 PROBLEM = (
     "mode",
     "twin",
+    "job_checksum",
     "state",
     "observations",
     "members",
@@ -26,7 +27,8 @@ PROBLEM = (
     "threads",
 )
 _SIZES = {"state": 200_000, "observations": 100_000, "members": 64}
-_TWIN_CYCLES = 10
+_TIMEOUT = 1800.0
+_TWIN_CYCLES, JOB_CYCLES = 10, 3
 
 
 def _option(default: Any, parser: values.Parser, metavar: str, help: str) -> Any:
@@ -56,6 +58,9 @@ def _launcher(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Study:
+    job: str | None = _option(
+        None, values.text, "JOB.toml", "Time this job of your own: run if it has a [model], and else analyze."
+    )
     mode: str = _option(
         "strong",
         values.choice("strong", "weak"),
@@ -67,9 +72,11 @@ class Study:
         (), _rank_counts, "1,2,4", "The numbers of ranks. Default: the powers of two up to this host's cores."
     )
     layout: tuple[str, ...] = _option(
-        (), _layouts, "A,B", "columns, rows or both. Default: each that the filter has."
+        (), _layouts, "A,B", "columns, rows or both. Default: each that the filter has, or a job's own."
     )
-    repeats: int = _option(3, values.integer(1), "K", "Timings in each run, after a warm-up.")
+    repeats: int = _option(
+        3, values.integer(1), "K", "Timings in each run, after a warm-up. A cycling job has 1 unless told."
+    )
     state: int | None = _option(None, values.integer(1), "N", f"State values. Default: {_SIZES['state']}.")
     observations: int | None = _option(
         None, values.integer(1), "M", f"Observations. Default: {_SIZES['observations']}."
@@ -80,7 +87,12 @@ class Study:
     twin: str | None = _option(
         None, values.choice(*PRESETS), "PRESET", "Time this whole twin experiment, and not one analysis."
     )
-    cycles: int | None = _option(None, values.integer(1), "N", f"A twin's cycles. Default: {_TWIN_CYCLES}.")
+    cycles: int | None = _option(
+        None,
+        values.integer(1),
+        "N",
+        f"The cycles to time. Default: {_TWIN_CYCLES} of a twin, or {JOB_CYCLES} of a job.",
+    )
     filter: str = _option("enkf", filter_name, "NAME", FILTER_HELP)
     radius: float | None = _option(None, values.number(above=0), "R", "Localization, in grid cells.")
     draws: str = _option(
@@ -99,6 +111,7 @@ class Study:
     )
     out: str | None = _option(None, values.text, "DIR", "The output folder. Default: a new one under runs/.")
     overwrite: bool = _option(False, values.switch, "", "Replace the results that the output folder holds.")
+    job_checksum: str | None = None  # of the job file, by which merged studies are known to be of one job
 
     @classmethod
     def from_flags(cls, flags: dict[str, Any]) -> "Study":
@@ -106,13 +119,24 @@ class Study:
         if "merge" in flags:
             _refuse(flags, set(options_of(cls)) - {"merge", "out", "overwrite"}, "with --merge")
             return cls(**flags)
+        if "job" in flags:
+            idle = {"twin", "state", "observations", "members", "filter", "radius", "draws"}
+            _refuse(flags, idle, "with --job, whose file describes the work")
+            if flags.get("mode") == "weak":
+                raise InputError(
+                    "--mode weak does nothing with --job, whose files cannot grow. Leave it out."
+                )
+            return replace(cls(timeout=_TIMEOUT), **flags)
         if "twin" in flags:
             _refuse(flags, {"state", "observations"}, "with --twin, whose preset sets it")
         else:
-            _refuse(flags, {"cycles"}, "without --twin")
+            _refuse(flags, {"cycles"}, "without --twin or --job")
         layouts = find_filter(flags.get("filter", cls.filter)).layouts or ("columns",)
         defaults: dict[str, Any] = {"cycles": _TWIN_CYCLES} if "twin" in flags else dict(_SIZES)
-        defaults |= {"layout": ("rows",) if flags.get("draws") == "ensemble" else layouts, "timeout": 1800.0}
+        defaults |= {
+            "layout": ("rows",) if flags.get("draws") == "ensemble" else layouts,
+            "timeout": _TIMEOUT,
+        }
         study = cls(**(defaults | flags))
         for layout in study.layout:
             Settings(**study.method(layout))

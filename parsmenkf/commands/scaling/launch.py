@@ -56,7 +56,10 @@ def launch(study: Study, layout: str, ranks: int, folder: Path) -> dict[str, Any
     if status == 2 and _OUR_ERROR in said:
         raise InputError(f"{name} was refused: {said.partition(_OUR_ERROR)[2].splitlines()[0]}")
     last = "".join(f"\n  | {line}" for line in said.splitlines()[-15:])
-    raise RunError(f"{name} gave no result (status {status}). Try 'doctor' under the same launcher.{last}")
+    remedy = "Try 'doctor' under the same launcher."
+    if study.job and _OUR_ERROR in said:
+        remedy = "A study keeps none of a job's files, so run the job by itself to read its logs."
+    raise RunError(f"{name} gave no result (status {status}). {remedy}{last}")
 
 
 def _run(command: list[str], environment: dict[str, str], log: Path, timeout: float | None) -> int | None:

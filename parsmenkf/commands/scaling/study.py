@@ -7,8 +7,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from parsmenkf.commands.scaling.conclusions import extrapolate
+from parsmenkf.commands.scaling.extrapolation import Run
 from parsmenkf.commands.scaling.launch import launch, launcher_words
-from parsmenkf.commands.scaling.table import AGREEMENT, Run, extrapolate, tabulate
+from parsmenkf.commands.scaling.table import agreement, cost_words, machines, tabulate
+from parsmenkf.cycling.loop import first_of_each_kind
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import summary
 from parsmenkf.formats.atomic import remove, replacing
@@ -33,12 +36,16 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
         try:
             study, runs = _merged(study, sources, listener)
             tabulate(study, runs)  # finds a damaged run before anything is cleared
-        except (KeyError, TypeError) as cause:
+        except (KeyError, TypeError, ValueError) as cause:
             raise InputError(
                 f"A {summary.NAME} to merge is damaged ({cause!r}). Run its study again."
             ) from None
     else:
         study = _planned(study)
+    if study.job and not study.merge:
+        from parsmenkf.commands.scaling.job import with_job
+
+        study, sources = with_job(study, flags)
     place = Settings(out=study.out, overwrite=study.overwrite)
     with claim_output(Team(), "scaling", place, "scaling", sources) as output:
         folder = output.folder
@@ -51,7 +58,8 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
         rows, prediction = tabulate(study, runs), extrapolate(study, runs)
         faults += [
             f"The result of {row['layout']} on {row['ranks']} ranks differs from the smallest run's by "
-            f"{row['difference']:.1e}, where rounding stays below {AGREEMENT:g}. Try 'doctor' on those ranks."
+            f"{row['difference']:.1e}, where rounding stays below {agreement(study):g}. Try 'doctor' on "
+            "those ranks."
             for row in rows
             if "disagrees" in row["note"]
         ]
@@ -62,13 +70,16 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
             "command": "scaling",
             "settings": {**asdict(study), "out": str(folder)},
             "seconds": {"total": time.perf_counter() - output.started},
+            "machines": (hardware := machines(runs)),
+            "cost": (cost := cost_words(study, runs)),
             "table": rows,
             "prediction": prediction,
             "faults": faults,
             "runs": runs,
         }
         summary.write_summary(folder, contents)
-    listener.note("\n".join([*_readable(rows), *prediction["text"], f"The table is {folder / TABLE}"]))
+    lines = [*_readable(rows), *hardware, cost, *prediction["text"], f"The table is {folder / TABLE}"]
+    listener.note("\n".join(lines))
     return folder, faults
 
 
@@ -88,7 +99,7 @@ def _planned(study: Study) -> Study:
 def _make_runs(study: Study, output: Output, listener: Listener) -> tuple[list[Run], list[str]]:
     """A failed first run ends the study, and costs no earlier result. A later one is only left out."""
     runs: list[Run] = []
-    faults = []
+    faults, warned = [], set[str]()
     for ranks in study.ranks:
         for layout in study.layout:
             try:
@@ -101,6 +112,8 @@ def _make_runs(study: Study, output: Output, listener: Listener) -> tuple[list[R
                 continue
             if not runs:
                 _clear(output)
+            for text in first_of_each_kind(run.get("warnings", ()), warned):
+                listener.warn(f"The job says: {text}")
             runs.append(run)
             _write_csv(output.folder / TABLE, tabulate(study, runs))  # in case the study is killed
             listener.note(f"{layout} on {ranks}: {run['seconds']:.3g} s")
@@ -141,8 +154,15 @@ def _merged(study: Study, sources: Sequence[Path], listener: Listener) -> tuple[
         stored = summary.read_summary(path.parent)
         if stored.get("command") != "scaling":
             raise InputError(f"{path.parent} does not hold a scaling study. Leave it out of --merge.")
+        settings = {"job": None, "job_checksum": None, **stored["settings"]}  # release 1 timed no job
+        problem.setdefault("job", settings["job"])
         for name in PROBLEM:
-            if (value := stored["settings"][name]) != problem.setdefault(name, value):
+            if (value := settings[name]) != problem.setdefault(name, value):
+                if name == "job_checksum":
+                    raise InputError(
+                        f"{path.parent} and {sources[0].parent} did not time the same job file, or it was "
+                        "edited between them. Merge only studies of one problem."
+                    )
                 this, first = (f"no {name}" if v is None else f"{name} {v}" for v in (value, problem[name]))
                 raise InputError(
                     f"{path.parent} has {this}, but {sources[0].parent} has {first}. "
@@ -166,9 +186,10 @@ def _write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def _readable(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    lines = ["layout   ranks   seconds  speed-up  efficiency    MB sent  peak MB  difference"]
+    lines = ["layout   ranks   seconds  speed-up  efficiency  core-hours    MB sent  peak MB  difference"]
     for row in rows:
         times = f"{row['seconds']:9.3g} {row['speedup']:9.2f} {row['efficiency']:11.0%}"
+        times += f" {row['core_hours_per_cycle']:11.3g}"
         sizes = f"{row['bytes_sent'] / 2**20:10.1f} {row['peak_rss_mb']:8.0f}"
         verdict = f"{row['difference']:11.0e}  {row['note']}".rstrip()
         lines.append(f"{row['layout']:8} {row['ranks']:5} {times} {sizes} {verdict}")

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -62,6 +63,9 @@ def test_that_a_study_runs_through_the_launcher_and_marks_what_means_little(cli,
     assert (tmp_path / "out/figures/scaling.png").exists()
     assert not (tmp_path / "out/prediction.csv").exists()
     assert "A prediction needs a run on 2 ranks" in done.stdout
+    assert re.search(
+        r"Processor: \w.*\. MPI: \w.* \d.*\. BLAS: \w", (tmp_path / "out/report.html").read_text()
+    )
 
 
 @pytest.mark.parametrize(
