@@ -23,6 +23,7 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.method import Method
+from parsmenkf.settings.values import parsed, switch
 
 _PER_CYCLE = ("values", "covariance", "operator", "localization")
 _STATISTICS = [item.name for item in fields(Analysis) if item.type in (int, float) and item.name != "seed"]
@@ -45,7 +46,7 @@ class Cycling:
 
 def cycle(
     ensemble: ArrayLike,
-    step: Callable[[Array, int, int], ArrayLike],
+    step: Callable[[Array, int, Any], ArrayLike],
     observations: Iterable[Any],
     covariance: Any = None,
     operator: Any = None,
@@ -56,11 +57,14 @@ def cycle(
     first_cycle: int = 1,
     seed: int | None = None,
     comm: Any = None,
+    vectorized: bool = False,
     **options: Any,
 ) -> Cycling:
     """Forecast and analyse an (n_state, n_members) ensemble once for each item of `observations`.
 
     step(state, cycle, member) returns one member's next (n_state,) state. Cycles and members count from 1.
+    With `vectorized`, step(states, cycle, members) takes and returns all of a rank's as (n_state, k) columns,
+    and gets their k numbers. Any that it fails on are then passed alone, with k = 1.
     An item is a cycle's values, None if it has none, or a dict of its "values" with any of its own
     "covariance", "operator" and "localization". Those and `options` are as in `analyze`.
 
@@ -77,6 +81,7 @@ def cycle(
         with team.together():
             method = check_options(options, cycle)
             first_cycle = whole_number(first_cycle, "first_cycle", 1)
+            vectorized = parsed(switch, vectorized, "vectorized")
             rows = _recorded_rows(record, n_state)
             if isinstance(observations, Mapping | str) or not isinstance(observations, Iterable):
                 raise InputError(
@@ -92,7 +97,7 @@ def cycle(
             if isinstance(observations, Sequence | np.ndarray):
                 deque(_checked(observations, first_cycle, usual, method, n_state), maxlen=0)
         coming = _checked(observations, first_cycle, usual, method, n_state)
-        arrays = _ArrayMembers(team, members, step, method, state, usual, coming)
+        arrays = _ArrayMembers(team, members, step, vectorized, method, state, usual, coming)
         recorded = []
         series: dict[str, list[float]] = {name: [] for name in _STATISTICS}
 
@@ -113,7 +118,8 @@ def cycle(
 class _ArrayMembers(CycledEnsemble[Method]):
     team: Team
     members: Members
-    step: Callable[[Array, int, int], ArrayLike]
+    step: Callable[[Array, int, Any], ArrayLike]
+    vectorized: bool
     method: Method
     state: CycleState
     usual: Mapping[str, Any]  # the arguments that all analyses share
@@ -129,8 +135,9 @@ class _ArrayMembers(CycledEnsemble[Method]):
         return self.arguments is not None
 
     def forecast(self, cycle: int) -> None:
-        rows = len(self.members.columns)
-        self.members.columns = self.members.apply(lambda x, member: self.step(x, cycle, member), rows, cycle)
+        self.members.columns = self.members.apply(
+            lambda x, member: self.step(x, cycle, member), len(self.members.columns), cycle, self.vectorized
+        )
 
     def has_observations(self, cycle: int) -> bool:
         return bool(self.arguments)

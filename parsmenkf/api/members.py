@@ -11,6 +11,7 @@ import numpy as np
 from parsmenkf.api.agreement import require_same
 from parsmenkf.api.analysis import Analysis, analyze
 from parsmenkf.api.arguments import matrix, real_array
+from parsmenkf.api.labels import check_order
 from parsmenkf.api.localization import Localization
 from parsmenkf.cycling.failures import Failure, FailureRule, TooFewMembers
 from parsmenkf.errors import InputError, RunError, suggest
@@ -98,30 +99,56 @@ class Members:
         self.seed: int = team.broadcast(fresh_seed()) if seed is None else seed
         self.dropped: list[Dropped] = []
 
-    def apply(self, function: Callable[[Array, int], Any], rows: int, cycle: int) -> Array:
-        """Return function(column, number) for the members that survive it, as (rows, members)."""
+    def apply(
+        self, function: Callable[[Array, Any], Any], rows: int, cycle: int, vectorized: bool = False
+    ) -> Array:
+        """Return function(column, number) for the members that survive it, as (rows, members).
+
+        A `vectorized` one takes columns and their numbers. Those that it fails on are then taken one by one.
+        """
         results, rule = np.empty((rows, len(self.numbers)), order="F"), self._rule
         failures, lost, cause = [], [], None
-        for column, number in enumerate(self.numbers.tolist()):
+        left, tried, trouble = list(range(len(self.numbers))), False, None
+        if vectorized and left:
+            try:
+                given = function(self.columns.copy("F"), self.numbers.copy())
+                results[:], tried = _checked(given, results.shape, finite=False), True
+                left = np.flatnonzero(~np.isfinite(results).all(axis=0)).tolist()
+            except Exception as error:
+                trouble = error
+
+        def call(column: int, attempt: int) -> Array:
+            if not vectorized:
+                return _checked(function(self.columns[:, column].copy(), int(self.numbers[column])), (rows,))
+            if attempt == 1 and tried:
+                return _checked(results[:, column], (rows,))
+            if attempt == 1 and trouble and len(self.numbers) == 1:
+                raise trouble
+            return _checked(function(self.columns[:, [column]], self.numbers[[column]]), (rows, 1))[:, 0]
+
+        for column in left:
             for attempt in itertools.count(1):
                 try:
-                    results[:, column] = _checked(function(self.columns[:, column].copy(), number), rows)
+                    results[:, column] = call(column, attempt)
                     break
                 except Exception as error:
-                    reason = str(error) if isinstance(error, _BadResult) else f"it raised {error!r}"
-                    failures.append(Failure(number, attempt, reason))
+                    failures.append(Failure(int(self.numbers[column]), attempt, _reason(error)))
                     if rule.is_final(failures[-1]):
                         lost.append(column)
                         cause = cause or error
                         break
             if not rule.allows(len(lost), self._live):
                 break
-        failures = [failure for share in self._team.allgather(failures) for failure in share]
+        shares = self._team.allgather((failures, _reason(trouble) if trouble and not failures else ""))
+        failures = [failure for share, _ in shares for failure in share]
         try:
             texts = rule.settle(cycle, failures, self._live)
         except TooFewMembers as error:
             raise RunError(str(error)) from cause
         self.warnings += [f"{self._unit.title()} {cycle}: member {text}" for text in texts]
+        if reason := next((reason for _, reason in shares if reason), ""):
+            text = f"the members went one at a time, since a call with several failed: {reason}."
+            self.warnings += [f"{self._unit.title()} {cycle}: {text}"]
         dropped = [Dropped(failure.member, cycle, failure.reason) for failure in rule.lost(failures)]
         self.dropped, self._live = self.dropped + dropped, self._live - len(dropped)
         if not lost:
@@ -155,13 +182,18 @@ class _BadResult(Exception):
     pass
 
 
-def _checked(result: Any, rows: int) -> Array:
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, _BadResult) else f"it raised {error!r}"
+
+
+def _checked(result: Any, shape: tuple[int, ...], finite: bool = True) -> Array:
     if result is None:
         raise _BadResult("it returned nothing")
     try:
-        array = real_array(result, "its result")
+        check_order(result, "its result", "state or observations", "members")
+        array = real_array(result, "its result", finite)
     except InputError as error:
         raise _BadResult(str(error).partition(". ")[0]) from None
-    if array.shape != (rows,) and (array.shape, rows) != ((), 1):  # one value may come as a number
-        raise _BadResult(f"its result has shape {array.shape}, but must be ({rows},)")
+    if array.shape != shape and (array.shape, shape) != ((), (1,)):  # one value may come as a number
+        raise _BadResult(f"its result has shape {array.shape}, but must be {shape}")
     return array

@@ -51,6 +51,44 @@ def test_that_a_member_is_retried_from_its_own_state_and_then_dropped(comm):
     assert (calls.count((2, 2)), [member for cycle, member in calls if cycle == 4]) == (3, [1, 3, 4, 5])
 
 
+def test_that_a_vectorized_step_gets_a_ranks_members_in_one_call(comm):
+    calls = []
+
+    def step(states, cycle, members):
+        calls.append((cycle, members.tolist()))
+        new, states[:], members[:] = MATRIX @ states, 0, 0
+        return new
+
+    result, ensemble = cycled(comm, step, vectorized=True)
+    assert_kalman(ensemble, 4)
+    own = np.array_split(np.arange(1, 6), comm.size)[comm.rank].tolist()
+    assert calls == [(cycle, own) for cycle in range(1, 5) if own]
+    assert (result.members.tolist(), result.dropped) == (own, [])
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_that_a_vectorized_step_loses_only_the_member_that_fails(comm, raises):
+    def step(states, cycle, members):
+        bad = (cycle == 2) & (members == 2)
+        if raises and bad.any():
+            raise OSError("unstable")
+        return np.where(bad, np.nan, MATRIX @ states)
+
+    result, ensemble = cycled(comm, step, min_members=4, vectorized=True)
+    first = cycled(comm, observations=VALUES[:1])[1]
+    assert_kalman(ensemble, 4, np.delete(first, 1, axis=1), first=2)
+    assert [(lost.member, lost.cycle) for lost in result.dropped] == [(2, 2)]
+
+
+def test_that_a_step_that_cannot_take_several_members_is_not_passed_over_in_silence():
+    with pytest.raises(RunError, match=r"shape \(1, 4\), but must be \(4, 1\)"):
+        parsmenkf.cycle(INITIAL, lambda states, *_: states.T, [None], vectorized=True)
+    result = parsmenkf.cycle(INITIAL, lambda states, *_: states.reshape(4, 1), [None], vectorized=True)
+    assert "one at a time" in result.warnings[0]
+    with pytest.raises(InputError, match="vectorized cannot be 'no'"):
+        parsmenkf.cycle(INITIAL, linear, [None], vectorized="no")
+
+
 @pytest.mark.parametrize(
     ("bad", "reason"), [(None, "returned nothing"), (0.0, "shape"), ("a", "real numbers")]
 )
