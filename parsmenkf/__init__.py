@@ -46,7 +46,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parsmenkf' has no attribute {name!r}")
-    return getattr(import_module(f"parsmenkf.{_HOMES[name]}"), name)
+    return globals().setdefault(name, getattr(import_module(f"parsmenkf.{_HOMES[name]}"), name))
 
 
 def __dir__() -> list[str]:

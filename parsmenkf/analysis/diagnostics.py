@@ -1,5 +1,7 @@
 """Innovation statistics, and the warnings that follow from them."""
 
+import math
+
 import numpy as np
 
 from parsmenkf.filters.update import Update
@@ -16,10 +18,9 @@ UNCHANGED = (
 
 def innovation_statistics(observed: Observed, update: Update | None) -> dict[str, float]:
     """Collective."""
-    used = observed.used
     d, expected = observed.innovation, observed.variance + observed.covariance.variances
-    if not used.all():
-        d, expected = d[used], expected[used]
+    if observed.screened.rejected is not None:
+        d, expected = d[observed.used], expected[observed.used]
     sums = np.array([len(d), d.sum(), d @ d, d @ (d / expected), observed.screened.log_det()])
     number, total, square, ratio, log_det = observed.predicted.sum_over_rows(sums).tolist()
     chi_square, log_det = (update.chi_square, log_det + update.log_det) if update else (np.nan, np.nan)
@@ -27,10 +28,10 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
     return {
         "observations_used": number,
         "innovation_mean": total * share,
-        "innovation_rms": float(np.sqrt(square * share)),
+        "innovation_rms": math.sqrt(square * share),
         "innovation_ratio": ratio * share,
         "chi_square": chi_square,
-        "log_likelihood": float(-(chi_square + log_det + number * np.log(2 * np.pi)) / 2),
+        "log_likelihood": float(-(chi_square + log_det + number * math.log(2 * math.pi)) / 2),
     }
 
 

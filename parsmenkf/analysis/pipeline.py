@@ -5,7 +5,7 @@ model noise -> inflate -> observe -> screen -> prepare -> for each slab: read, a
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -28,6 +28,8 @@ from parsmenkf.parallel.matrices import ByRow, DistributedEnsemble
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.baselines import refuse_oversized
 from parsmenkf.state.geometry import Geometry
+
+_imported = cache(import_module)
 
 
 @np.errstate(all="ignore")  # a result that is not finite is an error of its own
@@ -81,7 +83,7 @@ def assimilate(
         if geometry is not None and not dealt:
             geometry = geometry.of_observations(Blocks.even(n_own, team.size)[team.rank])
         # Imported only here, since the localized filters load the compiler.
-        module = import_module(f"parsmenkf.filters.{method.algorithm.module}")
+        module = _imported(f"parsmenkf.filters.{method.algorithm.module}")
 
         def prepare(state: DistributedEnsemble, taken: Observed, places: Geometry | None) -> Update:
             found: Update = module.prepare(state, taken, method, inflation, places)
@@ -170,9 +172,11 @@ def _observe(
     else:
         inflation = 1.0 if isinstance(method.inflation, str) else method.inflation
     if operator.linear or inflation == 1:
-        observed = replace(observed or observe(prior.local), inflation=inflation)
+        observed = observed or observe(prior.local)
+        observed.inflation = inflation
     else:
         members = prior.local[slice(0, prior.local.shape[0])]
         observed = observe(members + (inflation - 1) * (members - moments(prior)[0][:, None]))
     observed = static.observed(observed, theirs) if static else observed
-    return replace(observed, outlier=outlier), inflation, next_state
+    observed.outlier = outlier
+    return observed, inflation, next_state

@@ -145,9 +145,10 @@ def analyze(
             limits = (
                 None if bounds is None else _limits(bounds, n_state, state.dtype if inplace else np.float64)
             )
-            noise = _per_row(0 if model_noise is None else model_noise, "model_noise", n_state)
-            if (noise < 0).any():
+            noise = None if model_noise is None else _per_row(model_noise, "model_noise", n_state)
+            if noise is not None and (noise < 0).any():
                 raise InputError("model_noise is a standard deviation, and cannot be negative.")
+            noisy = noise is not None and bool(noise.any())
             seed = None if seed is None else options_of(Settings)["seed"].parse(seed, "seed")
             inflation_state = inflation_state_of(inflation_state, method, n_state)
         shared = {
@@ -165,7 +166,7 @@ def analyze(
             h = observations.operator if isinstance(observations.operator, Select | Linear) else None
             shared |= {"The number of state rows": n_state, "values": observations.values, "operator": h}
             shared |= {"covariance": observations.covariance, "localization": geometry}
-            shared |= {"bounds": limits, "model_noise": noise if noise.any() else 0}
+            shared |= {"bounds": limits, "model_noise": noise if noisy else 0}
         else:
             shared["The number of members"] = state.shape[1], None if others is None else others.shape[1]
         require_same(team, shared)
@@ -190,7 +191,7 @@ def analyze(
             Streams(seed),
             geometry=geometry,
             bounds=None if limits is None else _as_bounds(*limits),
-            model_noise=noise if team.any(bool(noise.any())) else None,
+            model_noise=(noise if noisy else np.zeros(n_state)) if team.any(noisy) else None,
             inflation_state=inflation_state,
             static=None
             if others is None

@@ -16,8 +16,7 @@ from parsmenkf.observations.operators import Function, Given, Linear, Operator, 
 
 def real_array(given: Any, name: str, finite: bool = True, keep_type: bool = False) -> NDArray[Any]:
     """Return the argument as float64, or with `keep_type` as any real type, without a copy if possible."""
-    listed = isinstance(given, list | tuple) and np.ma.MaskedArray in set(map(type, given))
-    if np.ma.is_masked(given) or (listed and any(map(np.ma.is_masked, given))):
+    if type(given) not in (np.ndarray, float) and _is_masked(given):
         raise InputError(f"{name} has masked entries. Leave those rows out, or fill them.")
     try:
         array = np.asarray(given)
@@ -34,6 +33,11 @@ def real_array(given: Any, name: str, finite: bool = True, keep_type: bool = Fal
     return array
 
 
+def _is_masked(given: Any) -> bool:
+    listed = isinstance(given, list | tuple) and np.ma.MaskedArray in set(map(type, given))
+    return np.ma.is_masked(given) or (listed and any(map(np.ma.is_masked, given)))
+
+
 def matrix(given: Any, name: str, rows: int | None = None, columns: int | None = None) -> NDArray[Any]:
     check_order(given, name, "state or observations", "members")
     array = real_array(given, name, keep_type=True)
@@ -48,8 +52,8 @@ def state_indices(given: Any, name: str, n_state: int) -> Indices:
     indices = np.asarray(given)
     if indices.ndim != 1 or (indices.size and indices.dtype.kind == "f"):
         raise InputError(f"{name} must be a list of integer state indices. Give a matrix two dimensions.")
-    outside = np.flatnonzero((indices < 0) | (indices >= n_state))
-    if len(outside):
+    if len(indices) and not 0 <= np.minimum.reduce(indices) <= np.maximum.reduce(indices) < n_state:
+        outside = np.flatnonzero((indices < 0) | (indices >= n_state))
         raise InputError(
             f"{name}[{outside[0]}] is {indices[outside[0]]}, but state indices run from 0 to {n_state - 1}. "
             "The state runs down the ensemble's rows, and its members are columns."
@@ -102,7 +106,7 @@ def covariance_of(given: Any, n_obs: int) -> Covariance:
         return _from_blocks([(np.arange(len(stack)), stack)], n_obs, name.format)
     if array.ndim and array.shape != (n_obs,):
         raise InputError(f"covariance has shape {array.shape}, but there are {n_obs} observations.")
-    if not (array > 0).all():
+    if array.size and not np.minimum.reduce(array, None) > 0:
         place = np.argmin(array > 0)
         raise InputError(
             f"covariance{f'[{place}]' if array.ndim else ''} is {array.flat[place]:g}, but a variance must "

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from parsmenkf.errors import InputError
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.option import options_of
@@ -39,7 +41,7 @@ def check_order(given: Any, name: str, rows: str, columns: str) -> None:
 
     The roles are keys of _NAMES. Several are joined by " or ".
     """
-    dims = _dimensions(given)
+    dims = () if type(given) is np.ndarray else _dimensions(given)
     if len(dims) != 2 or not any(dims):
         return
     (right, swapped), (turned, proper) = ([_names(dim, role) for role in (rows, columns)] for dim in dims)

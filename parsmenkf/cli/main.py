@@ -1,5 +1,7 @@
 """The program: parse the flags, start the ranks, run one job, and turn failures into one message."""
 
+import atexit
+import gc
 import io
 import logging
 import sys
@@ -21,6 +23,7 @@ from parsmenkf.parallel.machine import fit_threads
 def main(words: Sequence[str] | None = None) -> int:
     first = launched()[1] == 0
     world, started = None, time.perf_counter()
+    atexit.register(gc.freeze)  # or Python spends up to 0.3 s on collecting what it is about to drop
     try:
         with redirect_stdout(sys.stdout if first else io.StringIO()):  # --help is printed once
             arguments, flags = parse(sys.argv[1:] if words is None else words)

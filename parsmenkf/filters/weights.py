@@ -7,6 +7,7 @@ With F F^T = (I + V^T V)^-1 and w = V^T (I + V V^T)^-1 d / sqrt(N - 1), the anal
     etkf:   W = w 1^T + U S U^T,      for the SVD F = U S Q^T
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -36,7 +37,7 @@ class Noise:
     """The whitened perturbations E^T: given for a rank's own members, or drawn wherever they are needed."""
 
     given: Array | None
-    draw: Callable[[range, slice], Array] | None = None
+    draw: Callable[[range, slice, Array], Array] | None = None  # into the array
     parts: tuple[slice, ...] = ()  # the rows to draw at a time
 
 
@@ -55,21 +56,27 @@ def transform_everywhere(state: DistributedEnsemble, weights: Array) -> list[Ste
 
 def centred_increments(weights: Array, inflation: float) -> Array:
     """Return a W - I, with centred columns, as `transform` takes it."""
-    increments = inflation * weights - np.eye(len(weights))
-    return increments - increments.mean(axis=0)
+    return _inflated(weights - np.eye(len(weights)), inflation)
 
 
 def increment_weights(solution: Solution, form: str, inflation: float) -> Array:
     size = len(solution.weights)
-    identity, shifts = np.eye(size), solution.weights / np.sqrt(size - 1)
-    if solution.factor is None:
-        weights = identity + shifts[:, :size]
-    elif form == "denkf":
-        weights = shifts + (identity + solution.factor @ solution.factor.T) / 2
-    else:
+    increments = solution.weights[:, :size] / math.sqrt(size - 1)
+    if form == "denkf" and solution.factor is not None:
+        increments = increments + (solution.factor @ solution.factor.T - np.eye(size)) / 2
+    elif solution.factor is not None:
         u, s, _ = np.linalg.svd(solution.factor)
-        weights = shifts + identity + (u * (s - 1)) @ u.T
-    return centred_increments(weights, inflation)
+        increments = increments + (u * (s - 1)) @ u.T
+    return _inflated(increments, inflation)
+
+
+def _inflated(increments: Array, inflation: float) -> Array:
+    """Turn W - I into a W - I with centred columns, in place."""
+    if inflation != 1:
+        increments *= inflation
+        increments.flat[:: len(increments) + 1] += inflation - 1
+    increments -= np.add.reduce(increments) / len(increments)
+    return increments
 
 
 def observation_noise(observed: Observed) -> Noise:
@@ -78,7 +85,7 @@ def observation_noise(observed: Observed) -> Noise:
         return Noise(observed.own_noise())
     return Noise(
         None,
-        lambda members, rows: observed.draws(members, rows, observed.screened.part(rows)),
+        lambda members, rows, out: observed.draws(members, rows, observed.screened.part(rows), out),
         tuple(whole_blocks(observed.screened, 8 * BLOCK_ROWS)),
     )
 
@@ -91,27 +98,23 @@ def build_problem(
     if noise is None:
         d = Columns.empty(team.rank, deal_innovations(v.blocks, 1, 0), v.height, size)
         d.tops[:] = innovation
-        return Problem(v, d, wants_factor=True)
+        return Problem(v, d, wants_factor=True, centred=True)
     if wants_z:  # each column of Z must end up where its member is
         blocks = Blocks([*v.blocks.counts[:-1], v.blocks.counts[-1] + 1])
     else:
         blocks = deal_innovations(v.blocks, size + 1, DRAW_COST if noise.draw else 0)
     d = Columns.empty(team.rank, blocks, v.height, size)
     members = range(size)[blocks[team.rank]]
-    root, source = np.sqrt(size - 1), v.local
     if noise.given is not None:
-        source = v.local.copy()
-        source[:, : v.height] -= noise.given / root
-    team.redistribute(source, v.blocks, blocks, out=d.local[: len(members)])
+        d.tops[: len(members)] = team.redistribute(noise.given, v.blocks, blocks)
     d.tops[len(members) :] = innovation
 
     def fill(task: tuple[slice, slice]) -> None:
         columns, rows = task
         block = d.tops[columns, rows]
-        block *= -root
-        block += innovation[rows]
         if noise.draw is not None:
-            block += noise.draw(members[columns], rows)
+            noise.draw(members[columns], rows, block)
+        block += innovation[rows]
 
     def deferred_fill() -> Iterator[None]:
         parts = noise.parts or pieces(v.height, CACHE_VALUES)
@@ -120,11 +123,11 @@ def build_problem(
             for rows in parts
             for columns in pieces(len(members), 2 * CACHE_VALUES // (rows.stop - rows.start))
         ]
-        for some in pieces(len(tasks), 1 if thread_count() == 1 else 16 * thread_count()):
+        for some in pieces(len(tasks), 1 if len(tasks) < 2 or thread_count() == 1 else 16 * thread_count()):
             spread_over_threads(fill, tasks[some])
             yield
 
-    return Problem(v, d, wants_z, deferred_fill=deferred_fill())
+    return Problem(v, d, wants_z, deferred_fill=deferred_fill(), centred=True, less_v=math.sqrt(size - 1))
 
 
 def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method) -> Solution:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import Array
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
 
 
 def centre(slab: Array) -> tuple[Array, Array]:
@@ -16,8 +16,13 @@ def centre(slab: Array) -> tuple[Array, Array]:
     return shift, anomalies
 
 
+def squares(slab: Array) -> Array:
+    """Return each row's sum of squares. vecdot is the faster only along contiguous rows."""
+    return np.vecdot(slab, slab) if slab.strides[1] == 8 else np.einsum("ij,ij->i", slab, slab)
+
+
 def variance(anomalies: Array) -> Array:
-    return np.einsum("ij,ij->i", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
+    return squares(anomalies) / max(anomalies.shape[1] - 1, 1)
 
 
 def transform(slab: Array, weights: Array) -> Array:
@@ -25,8 +30,11 @@ def transform(slab: Array, weights: Array) -> Array:
 
     With such weights any shift of a row can stand for its anomalies, which saves a pass.
     """
-    result = (slab - slab[:, :1]) @ weights
-    result += slab
+    result = np.empty_like(slab)  # in the same memory order, since transposing is slow
+    for rows in pieces(len(slab), max(CACHE_VALUES // 2 // len(weights), 4 * len(weights))):
+        part, new = slab[rows], result[rows]
+        np.matmul(part - part[:, :1], weights, out=new)
+        new += part
     return result
 
 

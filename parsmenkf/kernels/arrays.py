@@ -1,5 +1,6 @@
 """Array types, and the cutting of long arrays into pieces."""
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,6 +35,8 @@ def count(rows: Rows) -> int:
 
 def pieces(length: int, step: int) -> list[slice]:
     """Cut range(length) into slices of `step` items, or of one if `step` is less."""
+    if 0 < length <= step:
+        return [slice(0, length)]
     step = max(step, 1)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
@@ -45,12 +48,17 @@ def row_pieces(n_rows: int, width: int, values: int = CACHE_VALUES) -> list[slic
 
 def first_non_finite(array: NDArray[Any]) -> tuple[int, ...] | None:
     """Return the index of a NaN or an infinity, if there is one, without a mask of the array's size."""
-    with np.errstate(all="ignore"):
-        contiguous = array.dtype == np.float64 and (array.flags.c_contiguous or array.flags.f_contiguous)
-        if np.isfinite(np.einsum("i->", array.ravel("K")) if contiguous else array.sum(dtype=np.float64)):
-            return None
+    if array.dtype.kind in "iu":
+        return None
+    if array.dtype == np.float64 and (array.flags.forc or array.size <= CACHE_VALUES):
+        total = np.vdot(flat := array.ravel("K"), flat)
+    else:
+        with np.errstate(all="ignore"):
+            total = array.sum(dtype=np.float64)
+    if math.isfinite(total):
+        return None
     if array.ndim == 0:
-        return ()
+        return None if np.isfinite(array) else ()
     for rows in row_pieces(len(array), array[0].size):
         bad = np.argwhere(~np.isfinite(array[rows]))
         if len(bad):

@@ -15,7 +15,7 @@ class Diagonal:
     variances: Array
     rejected: Mask | None = None
 
-    @cached_property
+    @property
     def _weights(self) -> Array:
         weights = 1 / np.sqrt(self.variances)
         return weights if self.rejected is None else np.where(self.rejected, 0, weights)
@@ -39,6 +39,8 @@ class Diagonal:
         return replace(self, rejected=rejected)
 
     def part(self, rows: slice) -> "Diagonal":
+        if rows == slice(0, len(self.variances)):
+            return self
         return Diagonal(self.variances[rows], None if self.rejected is None else self.rejected[rows])
 
     def cut(self, row: int) -> int:
@@ -170,6 +172,8 @@ Covariance = Diagonal | BlockDiagonal
 
 def whole_blocks(covariance: Covariance, rows: int) -> list[slice]:
     """Cut the observations into pieces of about `rows` that split no block."""
+    if len(covariance.variances) <= rows:
+        return pieces(len(covariance.variances), rows)
     cut = covariance.cut
     parts = (slice(cut(part.start), cut(part.stop)) for part in pieces(len(covariance.variances), rows))
     return [part for part in parts if part.start < part.stop]

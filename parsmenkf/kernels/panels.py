@@ -25,10 +25,11 @@ def chunks(length: int, columns: int) -> list[slice]:
 
 def inner(left: Array, right: Array, poll: Poll) -> Array:
     """Return left @ right.T, for long rows."""
-    total = np.zeros((len(left), len(right)))
-    for part in chunks(left.shape[1], min(len(left), len(right)) // 4):
-        total += left[:, part] @ right[:, part].T
+    first, *others = chunks(left.shape[1], min(len(left), len(right)) // 4)
+    total = left[:, first] @ right[:, first].T
+    for part in others:
         poll()
+        total += left[:, part] @ right[:, part].T
     return total
 
 
@@ -42,23 +43,25 @@ def subtract(columns: Array, coefficients: Array, pivots: Array, poll: Poll) -> 
         poll()
 
 
-def multipliers(pivots: Array, k: Array, columns: Array, poll: Poll, zeros: int = 0) -> Array:
-    """Return (K H^T G)^T for (b, length) pivots and (c, length) columns that end in so many zeros."""
-    length = columns.shape[1] - zeros
-    return inner(columns[:, :length], pivots[:, :length], poll) @ k.T
+def multipliers(pivots: Array, k: Array, columns: Array, poll: Poll) -> Array:
+    """Return (K H^T G)^T for (b, length) pivots and (c, length) columns."""
+    products = inner(columns, pivots, poll)
+    if len(k) > 64 and np.count_nonzero(k) == len(k):  # as it is for pivots from one Cholesky factor
+        return products * k.diagonal()
+    return products @ k.T
 
 
-def apply_panel(pivots: Array, k: Array, columns: Array, poll: Poll, zeros: int = 0) -> None:
+def apply_panel(pivots: Array, k: Array, columns: Array, poll: Poll) -> None:
     """Take the columns through the pivots' levels."""
     if len(columns):
-        subtract(columns, multipliers(pivots, k, columns, poll, zeros), pivots, poll)
+        subtract(columns, multipliers(pivots, k, columns, poll), pivots, poll)
 
 
 def factor_panel(columns: Array, poll: Poll, gram: Array | None = None) -> Array:
     """Take (b, length) columns through their own levels, so that they become the pivots h_k. Return K.
 
-    By halving: factor the first part, apply it to the second, factor that, and join the two K by
-    K_21 = -K_2 (H_2^T H_1) K_1. A part whose columns are far from parallel needs no more halving: with
+    By halving: factor the first part, and extend it by the second.
+    A part whose columns are far from parallel needs no more halving: with
     G^T G = L diag(gamma) L^T and L unit lower triangular, its pivots are G L^-T diag(1/gamma).
     """
     size = len(columns)
@@ -69,17 +72,23 @@ def factor_panel(columns: Array, poll: Poll, gram: Array | None = None) -> Array
         return gram
     inverse = _safe_inverse_root(gram)
     if len(inverse) == size:
-        scale = np.diag(inverse)
+        scale = inverse.diagonal()
         _multiply_lower(inverse * scale[:, None], columns, poll)
         return np.diag(scale**-2)
-    split = max(len(inverse), size // 2)
-    first, second = columns[:split], columns[split:]
-    k = np.zeros((size, size))
-    k[:split, :split] = k_first = factor_panel(first, poll, gram[:split, :split])
-    apply_panel(first, k_first, second, poll)
-    k[split:, split:] = k_second = factor_panel(second, poll)
-    k[split:, :split] = -k_second @ inner(second, first, poll) @ k_first
+    split, k = max(len(inverse), size // 2), np.zeros((size, size))
+    k[:split, :split] = factor_panel(columns[:split], poll, gram[:split, :split])
+    extend_panel(columns[:split], columns[split:], k, poll)
     return k
+
+
+def extend_panel(pivots: Array, columns: Array, k: Array, poll: Poll) -> None:
+    """Make the columns the next pivots of a panel, and fill in their rows of K: K_21 = -K_2 H_2^T H_1 K_1."""
+    old, new = slice(len(pivots)), slice(len(pivots), len(pivots) + len(columns))
+    if len(pivots):
+        apply_panel(pivots, k[old, old], columns, poll)
+    k[new, new] = factor_panel(columns, poll)
+    if len(pivots):
+        k[new, old] = -k[new, new] @ inner(columns, pivots, poll) @ k[old, old]
 
 
 def panel_matrix(pivots: Array, gammas: Array) -> Array:
@@ -90,7 +99,7 @@ def panel_matrix(pivots: Array, gammas: Array) -> Array:
 def invert_lower(lower: Array) -> Array:
     """Invert a lower triangular matrix by halving, which unlike LU with pivoting ignores its scaling."""
     half = len(lower) // 2
-    if len(lower) <= 32:
+    if len(lower) <= 48:
         # In reverse order the matrix is upper triangular, which leaves LU nothing to exchange.
         return np.linalg.inv(lower[::-1, ::-1])[::-1, ::-1].astype(np.float64)
     inverse = np.zeros_like(lower)
@@ -102,7 +111,7 @@ def invert_lower(lower: Array) -> Array:
 
 def _safe_inverse_root(gram: Array) -> Array:
     """Return the inverse Cholesky factor of the longest leading part of the matrix that can be trusted."""
-    norms = np.sqrt(np.diag(gram))
+    norms = np.sqrt(gram.diagonal())
     scaled = gram / norms / norms[:, None]
     # Centred columns sum to zero, so the last one is often all that stands in the way.
     for size in (len(gram), len(gram) - 1):
@@ -110,14 +119,15 @@ def _safe_inverse_root(gram: Array) -> Array:
             inverse = invert_lower(np.asarray(np.linalg.cholesky(scaled[:size, :size]), np.float64))
         except np.linalg.LinAlgError:
             continue
-        safe = int(np.cumprod(np.einsum("ij,ij->i", inverse, inverse) <= _GROWTH_LIMIT).sum())
+        trusted = (np.vecdot(inverse, inverse) <= _GROWTH_LIMIT).tolist()
+        safe = [*trusted, False].index(False)
         return inverse[:safe, :safe] / norms[:safe]
     return np.zeros((0, 0))
 
 
 def _multiply_lower(lower: Array, columns: Array, poll: Poll) -> None:
     """columns <- lower @ columns, from the last rows up, skipping most of the zeros."""
-    steps = pieces(len(columns), max(len(columns) // 4, 24))[::-1]
+    steps = pieces(len(columns), max(len(columns) // 4, 24) if len(columns) > 48 else 48)[::-1]
     for part in chunks(columns.shape[1], len(columns)):
         for rows in steps:
             columns[rows, part] = lower[rows, : rows.stop] @ columns[: rows.stop, part]

@@ -27,7 +27,7 @@ class Select:
     linear: ClassVar[bool] = True
 
     def predict(self, state: Readable) -> Readable:
-        return _OnDemand((len(self.indices), state.shape[1]), lambda rows: state[self.indices[rows]])
+        return _OnDemand((len(self.indices), state.shape[1]), lambda rows: _take(state, self.indices[rows]))
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,13 @@ class Given:
 
 
 Operator = Select | Linear | Function | Given
+
+
+def _take(state: Readable, rows: Indices) -> Array:
+    """Return some rows, in the state's own memory order. `take` would copy a state of neither order whole."""
+    if isinstance(state, np.ndarray) and state.flags.forc and state.flags.aligned:
+        return state.take(rows, 0) if state.flags.c_contiguous else state.T.take(rows, 1).T
+    return state[rows]
 
 
 def _product(matrix: Any, state: Readable) -> Array:

@@ -5,6 +5,7 @@
 A rejected observation keeps its row, as zeros, so that it does not move the others' draws.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from parsmenkf.errors import RunError
-from parsmenkf.kernels.anomalies import centre
+from parsmenkf.kernels.anomalies import centre, squares
 from parsmenkf.kernels.arrays import Array, Mask, count
 from parsmenkf.kernels.covariance import Covariance, Diagonal, concatenate, whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
@@ -49,9 +50,11 @@ class Observed:
     finished: float = field(init=False)  # when it had been read, by time.perf_counter
 
     def __post_init__(self) -> None:
-        self.mean, self.innovation, self.variance = np.zeros((3, len(self.values)))
         self.screened = self.covariance
-        self._scale = self.inflation / np.sqrt(max(self.predicted.n_members - 1, 1))
+
+    @property
+    def _scale(self) -> float:
+        return self.inflation / math.sqrt(max(self.predicted.n_members - 1, 1))
 
     @property
     def used(self) -> Mask:
@@ -60,9 +63,11 @@ class Observed:
 
     def used_anywhere(self) -> bool:
         """Tell whether any rank uses an observation, and raise on all if V overflows. Collective."""
-        sums = np.array([self.used.any(), (self.variance / self.covariance.variances).sum()])
-        used, squares = self.predicted.sum_over_rows(sums)
-        if not np.isfinite(squares * self.predicted.n_members):
+        rejected = self.screened.rejected
+        own = len(self.values) if rejected is None else not rejected.all()
+        sums = np.array([own, np.add.reduce(self.variance / self.covariance.variances)])
+        used, trace = self.predicted.sum_over_rows(sums).tolist()
+        if not math.isfinite(trace * self.predicted.n_members):
             raise RunError(OVERFLOW)
         return bool(used)
 
@@ -109,26 +114,30 @@ class Observed:
         own, parts = len(tops), whole_blocks(self.covariance, max(SLAB_VALUES // max(len(tops), 1), 256))
         # A rank works on differences from its first member, and the mean is kept in two parts, since the
         # rounding of a large mean is not small against the spread.
-        origin, total, square = np.zeros((3, v.height))
+        origin, sums = np.zeros(v.height), np.zeros((2, v.height))
+        total, square = sums[0], sums[1]
 
         def load(rows: slice) -> None:
             block, members = tops[:, rows], predicted.local[rows].T
             origin[rows] = members[0]
             np.subtract(members, origin[rows], out=block)
-            total[rows], square[rows] = block.sum(axis=0), np.einsum("ij,ij->j", block, block)
+            total[rows], square[rows] = np.add.reduce(block), squares(block.T)
 
         def whiten(rows: slice) -> None:
             tops[:, rows] += origin[rows] - residue[rows]
             self.screened.part(rows).whiten(tops[:, rows], self._scale)
 
         spread_over_threads(load, parts if own else [])
-        mean = predicted.sum_over_members(own * origin) / size
+        mean = predicted.sum_over_members(origin * (own / size))
         origin -= mean
-        sums = np.stack([total + own * origin, square + origin * (2 * total + own * origin)])
-        residue, square = predicted.sum_over_members(sums) / size
+        square += origin * total
+        total += own * origin
+        square += origin * total
+        predicted.sum_over_members(sums)
+        residue = total / size
         self.mean, self.innovation = mean + residue, self.values - mean - residue
-        self.variance = np.maximum(square - residue**2, 0) * size * self._scale**2
-        if not np.isfinite((self.variance / self.covariance.variances).sum() * size):
+        self.variance = np.maximum(square - total * residue, 0) * self._scale**2
+        if not math.isfinite(np.add.reduce(self.variance / self.covariance.variances) * size):
             raise RunError(OVERFLOW)
         self.screened = self._screen(slice(0, v.height))
         spread_over_threads(whiten, parts)
@@ -137,15 +146,17 @@ class Observed:
         self.finished = time.perf_counter()
         return v, d
 
-    def draws(self, members: range, rows: slice, screened: Covariance) -> Array:
+    def draws(self, members: range, rows: slice, screened: Covariance, out: Array | None = None) -> Array:
         """Return E^T for some members and whole blocks of rows, whose covariance is `screened`."""
         first = self.predicted.first_row
-        normals = self.streams.normal("observations", members, slice(first + rows.start, first + rows.stop))
-        screened.whiten_draws(normals)
-        return self.scaled(normals, members)
+        out = self.streams.normal("observations", members, slice(first + rows.start, first + rows.stop), out)
+        screened.whiten_draws(out)
+        return self.scaled(out, members)
 
     def scaled(self, draws: Array, members: range) -> Array:
-        return draws if self.draw_scales is None else draws * self.draw_scales[members, None]
+        if self.draw_scales is not None:
+            draws *= self.draw_scales[members, None]
+        return draws
 
     def own_noise(self) -> Array:
         """Return E^T for this rank's members, once `columns` has screened the observations."""
@@ -175,7 +186,7 @@ class Observed:
             shift, v = centre(slab)
             self.mean[rows] = slab[:, 0] + shift
             self.innovation[rows] = d = self.values[rows] - slab[:, 0] - shift
-            self.variance[rows] = np.vecdot(v, v) * self._scale**2
+            self.variance[rows] = squares(v) * self._scale**2
             screened = self._screen(rows)
             screened.whiten(v.T, self._scale)
             screened.whiten(d)

@@ -18,6 +18,7 @@ Cut = Callable[[int], int]  # moves a cut between rows up to the next place wher
 
 SLAB_VALUES = 2**18
 MESSAGE_VALUES = 2**12  # slabs grow with the ranks where their messages would be shorter than this
+_SHORTEST_MESSAGE = 2**8
 NO_ROWS = slice(0, 0)
 
 
@@ -41,9 +42,12 @@ class DistributedEnsemble(ABC):
 
     def even_slab_rows(self, values: int) -> int:
         """As slab_rows, but lowered so that all ranks get a share of every round."""
-        share = max(-(-self.n_rows // self.team.size), 1)
+        share = max(-(-self.n_rows // self._takers()), 1)
         rounds = -(-share // self.slab_rows(values))
         return -(-share // rounds)
+
+    def _takers(self) -> int:
+        return self.team.size
 
     @abstractmethod
     def like(self, local: Readable) -> "DistributedEnsemble":
@@ -88,6 +92,10 @@ class ByMember(DistributedEnsemble):
 
     def like(self, local: Readable) -> "ByMember":
         return ByMember(self.team, local, self.members)
+
+    def _takers(self) -> int:
+        """Some ranks get no slab of a matrix so small that its messages would be all latency."""
+        return min(max(self.n_rows * max(self.members.counts) // _SHORTEST_MESSAGE, 8), self.team.size)
 
     def slab_rows(self, values: int) -> int:
         message = max(values // self.team.size, MESSAGE_VALUES * (self.team.size > 1))

@@ -19,6 +19,7 @@ AnyArray = NDArray[Any]
 
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
 _NAP_PER_RANK, _LONGEST_NAP = 3e-5, 5e-3  # seconds; the first for each rank on a core
+_NAP_IN_LINE = 5e-5  # for each message that is still to come
 _LONG_BYTES = 2**20
 _SHORT_BYTES = 1024  # an object of up to this size needs one message, which also tells its size
 _POLLS = 12  # between naps, since MPICH takes in only one message a poll
@@ -38,16 +39,22 @@ class Pending:
             self._requests = []
         return not self._requests
 
-    def wait(self) -> None:
+    def wait(self, in_line: bool = False) -> None:
+        """`in_line` says that the messages come one after the other, and that all then wait for this rank."""
         if self._gate is not None:
             self._requests, self._gate = [*self._requests, self._gate], None
         if self._requests and not self._nap:
             self._requests[0].Waitall(self._requests)
             self._requests = []
-        started = time.perf_counter()
-        while not any(self.poll() for _ in range(_POLLS)):
-            # MPI's own wait spins, which starves the ranks that have work when they share cores.
-            time.sleep(min(self._nap + (time.perf_counter() - started) / 8, _LONGEST_NAP))
+        started, idle = time.perf_counter(), 0
+        while self._requests:
+            if self._requests[0].Test():
+                del self._requests[0]
+                idle = 0
+            elif (idle := idle + 1) % _POLLS == 0:
+                # MPI's own wait spins, which starves the ranks that have work when they share cores.
+                nap = _NAP_IN_LINE * len(self._requests) if in_line else self._nap
+                time.sleep(min(nap + (time.perf_counter() - started) / (64 if in_line else 8), _LONGEST_NAP))
 
 
 class Team:
@@ -124,13 +131,15 @@ class Team:
         """Begin to copy the root's contiguous array into the others'."""
         return self.start_broadcasts([array], [root])
 
-    def start_broadcasts(self, arrays: AnyArray | list[AnyArray], roots: list[int]) -> Pending:
-        """Begin one broadcast for each array, from its root."""
+    def start_broadcasts(
+        self, arrays: AnyArray | list[AnyArray], roots: list[int], gated: bool = True
+    ) -> Pending:
+        """Begin one broadcast for each array, from its root. If `gated`, ranks must group them alike."""
         if self.comm is None:
             return self._pending([])
         # Long messages move only while both ends are inside MPI, so polls alone would leave a receiver
         # waiting for a busy sender. Once a poll finds that all ranks have begun, it sees them through.
-        gate = self.comm.Ibarrier() if sum(array.nbytes for array in arrays) >= _LONG_BYTES else None
+        gate = self.comm.Ibarrier() if gated and sum(part.nbytes for part in arrays) >= _LONG_BYTES else None
         requests = []
         for array, root in zip(arrays, roots, strict=True):
             self.bytes_sent += array.nbytes * (self.size - 1) * (self.rank == root)
@@ -148,7 +157,7 @@ class Team:
         return array
 
     def any(self, flag: bool) -> bool:
-        return bool(self.reduce(np.array([flag], np.int64), "MAX")[0])
+        return bool(flag if self.size == 1 else self.reduce(np.array([flag], np.int64), "MAX")[0])
 
     def exchange(self, sends: Sequence[AnyArray], receives: Sequence[AnyArray]) -> None:
         """All-to-all: sends[p] fills rank p's receives[own rank]. Receiving arrays are contiguous.

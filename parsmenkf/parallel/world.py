@@ -13,12 +13,15 @@ from parsmenkf.parallel.machine import ranks_on_host, ranks_per_core
 from parsmenkf.parallel.team import Team
 
 _GRACE_SECONDS = 1.5
-# For MPICH with many ranks on a core: a flatter tree has fewer sleeping ranks for a broadcast to wait for.
+# For MPICH with many ranks on a core: a flatter tree has fewer sleeping ranks for a collective to wait for.
 _CROWDED = {
     "ENABLE_HEAVY_YIELD": "1",
     "IBCAST_INTRA_ALGORITHM": "tsp_tree",
     "IBCAST_TREE_TYPE": "knomial_1",
     "IBCAST_TREE_KVAL": "8",
+    "IALLREDUCE_INTRA_ALGORITHM": "tsp_tree",
+    "IALLREDUCE_TREE_TYPE": "knomial_1",
+    "IALLREDUCE_TREE_KVAL": "8",
 }
 
 

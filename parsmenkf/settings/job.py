@@ -252,7 +252,7 @@ class Settings(Method):
 
     def for_command(self, command: str) -> dict[str, Any]:
         """Return every setting that the command takes, as it is recorded in summary.json."""
-        return {name: getattr(self, name) for name in options_of(self, command)}
+        return {name: getattr(self, name) for name in options_of(Settings, command)}
 
 
 def parse_keys(command: str, keys: Mapping[str, Any], source: str) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class Method:
     def __post_init__(self) -> None:
         for name, declared in options_of(Method).items():
             value = getattr(self, name)
-            if value is not None or declared.default is not None:
+            if type(value) is not type(declared.default) or value != declared.default:
                 object.__setattr__(self, name, declared.parse(value, name))
         self._refuse_idle_settings()
 

@@ -1,6 +1,7 @@
 """How a setting is declared: a dataclass field that carries its parser and its help."""
 
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 from parsmenkf.settings.values import Parser, parsed
@@ -26,6 +27,7 @@ def option(
     return field(default=default, metadata={"option": Option(default, parser, metavar, help, commands)})
 
 
+@cache
 def options_of(settings: Any, command: str | None = None) -> dict[str, Option]:
     """Return the options of a settings class by name: all of them, or those that a command takes."""
     declared = {item.name: item.metadata["option"] for item in fields(settings) if "option" in item.metadata}

@@ -117,7 +117,7 @@ class Study:
     def from_flags(cls, flags: dict[str, Any]) -> "Study":
         """Refuse what would do nothing, and fill in the defaults that depend on other settings."""
         if "merge" in flags:
-            _refuse(flags, set(options_of(cls)) - {"merge", "out", "overwrite"}, "with --merge")
+            _refuse(flags, set(options_of(Study)) - {"merge", "out", "overwrite"}, "with --merge")
             return cls(**flags)
         if "job" in flags:
             idle = {"twin", "state", "observations", "members", "filter", "radius", "draws"}

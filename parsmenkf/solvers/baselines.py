@@ -34,6 +34,8 @@ def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
     solution, z = None, d
     with team.together():
         if team.is_root:
+            if problem.less_v:
+                d[: len(v)] -= problem.less_v * v
             try:
                 solution, z = (_cholesky if solver == "cholesky" else _svd)(v, d, problem)
             except np.linalg.LinAlgError:

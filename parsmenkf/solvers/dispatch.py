@@ -1,8 +1,9 @@
 """Solve a whitened problem by the method's solver, and refuse a solution that overflowed."""
 
-import numpy as np
+import math
 
 from parsmenkf.errors import RunError
+from parsmenkf.kernels.arrays import first_non_finite
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.method import Method
 from parsmenkf.solvers.baselines import solve_on_root
@@ -20,6 +21,6 @@ def solve_whitened(team: Team, problem: Problem, method: Method) -> Solution:
         solution = sweep(team, problem, method.pivot)
     else:
         solution = solve_on_root(team, problem, method.solver)
-    if not (np.isfinite(solution.weights).all() and np.isfinite(solution.log_det)):
+    if first_non_finite(solution.weights) or not math.isfinite(solution.log_det):
         raise RunError(OVERFLOW)
     return solution

@@ -37,6 +37,8 @@ class Problem:
     wants_factor: bool = False
     # Each step of this does some of the filling of d. The sweep runs it while its first pivots travel.
     deferred_fill: Iterable[object] = ()
+    centred: bool = False  # whether V's columns sum to zero
+    less_v: float = 0.0  # each of D's first N columns is its top, less this times the same column of V
 
 
 @dataclass(frozen=True)

@@ -157,6 +157,7 @@ def test_that_z_keeps_its_digits_when_observations_are_precise(comm, pivot, m):
 def test_that_reusing_a_panels_memory_spoils_nothing_that_is_kept(comm, ahead, panel, uneven, monkeypatch):
     monkeypatch.setattr(sweep, "PANEL", panel)
     monkeypatch.setattr(sweep, "_AHEAD_VALUES", ahead)
+    monkeypatch.setattr(sweep, "_SHARED_VALUES", ahead)  # panels of one owner, of up to 7 levels, or of any
     rng = np.random.default_rng(4)
     v, d, own = rng.normal(size=(10, 17)), rng.normal(size=(10, 17)), share(17, comm, uneven)
     z = solve(1e-12, v[:, own], d[:, own], comm=comm)  # takes a second sweep, from the kept panels
@@ -173,6 +174,11 @@ def test_that_reusing_a_panels_memory_spoils_nothing_that_is_kept(comm, ahead, p
 def test_that_solve_takes_one_right_side_as_a_vector():
     v, d = np.array([[1.0], [2.0]]), np.array([3.0, 1.0])
     np.testing.assert_allclose(solve(1.0, v, d), d - v[:, 0] * (v[:, 0] @ d) / 6)
+
+
+def test_that_only_short_columns_share_a_panel():
+    assert sweep.panels(Blocks([2, 0, 1]), 240) == [[0, 0, 2]]
+    assert sweep.panels(Blocks([2, 0, 1]), 10**6) == [[0, 0], [2]]
 
 
 def test_that_more_ranks_than_members_all_get_columns_of_d():

@@ -10,17 +10,15 @@ from typing import Any
 
 from parsmenkf.commands.scaling.rates import Rates
 from parsmenkf.commands.scaling.workloads import Sizes
-from parsmenkf.filters.weights import DRAW_COST
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import MESSAGE_VALUES, SLAB_VALUES
 from parsmenkf.settings.method import Method
-from parsmenkf.solvers.problem import PANEL
-from parsmenkf.solvers.sweep import deal_innovations
+from parsmenkf.solvers.sweep import panels
 
 RANKS = tuple(2**power for power in range(13))
 LAYOUTS = ("columns", "rows")
 # Elementwise passes over H(X), over D, and over the state, counted from the code.
-_OBSERVE_PASSES, _FILL_PASSES, _APPLY_PASSES = 6, 5, 6
+_OBSERVE_PASSES, _FILL_PASSES, _APPLY_PASSES = 6, 2, 6
 
 
 def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
@@ -28,7 +26,6 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
 
     both     2 n N (1 - 1/P)             the state, to slabs and back
     columns  3 m P                       the sums that give the mean and the variance of H(X)
-             moved (m + N + min(N, 512)) the columns of D that start on another rank than their member
              (P - 1) sum(m + N + b)      each level's pivot, with its row of a panel of b
              (P - 1) c (N + 1)           the tails of the c columns of D
     rows     m N (1 - 1/P)               H(X), from members to rows
@@ -43,11 +40,7 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
     if method.layout == "rows":
         return round(8 * (numbers + m * size * abroad + ranks * (3 * m + (size + 1) * (size + c) + 1)))
     members = Blocks.even(size, ranks)
-    if c > 1:
-        dealt = deal_innovations(members, c, DRAW_COST)
-        moved = sum(members.owner(column) != dealt.owner(column) for column in range(size))
-        numbers += moved * (m + size + min(size, PANEL))
-    pivots = sum(b * (m + size + b) for b in _panels(members))
+    pivots = sum(b * (m + size + b) for b in _panels(members, m))
     return round(8 * (numbers + 3 * m * ranks + (ranks - 1) * (pivots + c * (size + 1))))
 
 
@@ -79,21 +72,21 @@ def predicted_seconds(method: Method, sizes: Sizes, ranks: int, rates: Rates) ->
         ]
         copied += traffic[2][1]
     else:
-        length, panels = m + size, _panels(Blocks.even(size, ranks))
+        length, widths = m + size, _panels(Blocks.even(size, ranks), m)
         sweepers = min(ranks, size + c)
         # The last panel does not form Z. Each panel waits for the one before, whatever the ranks.
-        shared = length * (2 * size**2 + c * (4 * size - 2 * panels[-1])) / sweepers
-        flops += max(shared, length * (6 * sum(b * b for b in panels) - 4 * panels[0] ** 2))
+        shared = length * (2 * size**2 + c * (4 * size - 2 * widths[-1])) / sweepers
+        flops += max(shared, length * (6 * sum(b * b for b in widths) - 4 * widths[0] ** 2))
         passes += _OBSERVE_PASSES * m * own + _FILL_PASSES * m * math.ceil(c / sweepers)
-        passes += 2 * length * len(panels) * (own / 2 + c / sweepers)  # a panel rewrites each later column
+        passes += 2 * length * len(widths) * (own / 2 + c / sweepers)  # a panel rewrites each later column
         draws = m * math.ceil((c - 1) / sweepers)
         # A long broadcast moves its payload through a rank twice, unless it has one receiver.
-        pivots = size + hops * len(panels), min(hops, 2) * size * length
+        pivots = size + hops * len(widths), min(hops, 2) * size * length
         traffic += [
             reduction(m),
             reduction(2 * m),
             pivots,
-            (ranks - 1, abroad * (c * size + (c > 1) * own * m)),
+            (ranks - 1, abroad * c * size),
         ]
     messages, numbers = (sum(part) for part in zip(*traffic, strict=True))
     arithmetic = flops / rates.flops + (passes + copied) / rates.passes + draws / rates.draws
@@ -131,5 +124,5 @@ def _innovation_columns(method: Method, size: int) -> int:
     return size + 1 if method.stochastic and method.draws == "observations" else 1
 
 
-def _panels(members: Blocks) -> list[int]:
-    return [b for held in members.counts if held for b in Blocks.even(held, -(-held // PANEL)).counts]
+def _panels(members: Blocks, height: int) -> list[int]:
+    return [len(owners) for owners in panels(members, height)]
