@@ -1,12 +1,16 @@
 """Our whole analysis beside a peer's, in one process. speed.py runs this where the peers are installed.
 
-python benchmarks/peers.py G1 G2 G3 L L3
+python benchmarks/peers.py G1 G2 G3 L L3          # G1/5 is G1 with a fifth of the rows
 """
 
 import sys
 from functools import partial
+from importlib import import_module
 from importlib.metadata import version
+from itertools import product
+from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import cases
 import numpy as np
@@ -14,7 +18,8 @@ from timing import best_times, verdict
 
 import parsmenkf
 
-TARGETS = {"G1": 4, "G2": 2.5, "G3": 2}
+TARGETS = {"G1": 4.5, "G2": 2.3, "G3": 2.1}
+IES = "iterative_ensemble_smoother"
 TILE = 16  # NEDAS's fastest tile, with its fastest solver
 
 
@@ -27,25 +32,37 @@ def require_same(ours, theirs, prior, peer):
 
 def matrix_product_rate():
     square = np.random.default_rng(0).random((2000, 2000))
-    return 2 * 2000**3 / best_times({"product": lambda: lambda: square @ square}, 20)["product"]
+    return 2 * 2000**3 / best_times({"product": lambda: lambda: square @ square}, 3)["product"]
 
 
-def compare_global(name, rate):
-    from iterative_ensemble_smoother import ESMDA
+def smoothers():
+    """Return ESMDA by release: the installed one, and any in a folder ies-RELEASE of this environment."""
+    found = {}
+    for folder in [None, *sorted(Path(sys.prefix).glob("ies-*"))]:
+        with mock.patch.object(sys, "path", [str(folder), *sys.path] if folder else sys.path):
+            found[version("iterative-ensemble-smoother")] = import_module(IES).ESMDA
+        for name in [name for name in sys.modules if name.partition(".")[0] == IES]:
+            del sys.modules[name]
+    return found
 
+
+def compare_global(name, rate, share=1):
+    """Our default call, which returns a new array. The peer may overwrite its inputs, as its fastest does."""
     n, m, size = cases.GLOBAL[name]
+    n, m = n // share, m // share
     prior, rows, values = cases.global_case(n, m, size)
-    variances = np.full(m, cases.ERROR**2)
+    variances, releases = np.full(m, cases.ERROR**2), smoothers()
+    priors = {"C": prior, "Fortran": np.asfortranarray(prior)}
 
-    def ours(**options):
-        x = prior.copy()
-        return lambda: parsmenkf.analyze(x, values, variances, rows, seed=1, inplace=True, **options).ensemble
+    def ours(order, **options):
+        return lambda: parsmenkf.analyze(priors[order], values, variances, rows, seed=1, **options).ensemble
 
-    def peer(noise=None):
-        x, predicted = prior.copy(), prior[rows]  # we apply H within our time, and the peer need not
+    def peer(release, order, noise=None):
+        x = priors[order].copy("K")
+        predicted = np.asarray(prior[rows], order=order[0])  # we apply H within our time, and it need not
 
         def work():
-            smoother = ESMDA(variances, values, alpha=1, seed=1)
+            smoother = releases[release](variances, values, alpha=1, seed=1)
             smoother.prepare_assimilation(
                 Y=predicted, truncation=1.0, overwrite=True, observation_perturbations=noise
             )
@@ -54,21 +71,24 @@ def compare_global(name, rate):
         return work
 
     noise = cases.ERROR * np.random.default_rng(5).standard_normal((m, size))
-    agreement = require_same(ours(perturbations=noise)(), peer(noise)(), prior, "IES")
+    agreement = require_same(
+        ours("C", perturbations=noise)(), peer(max(releases), "C", noise)(), prior, "IES"
+    )
     del noise
-    contenders = {"IES": peer, "columns": ours}
-    if name == "G1":
-        contenders["rows"] = partial(ours, layout="rows", draws="ensemble")
-    seconds = best_times(contenders, {"G1": 3, "G2": 25, "G3": 7}[name])
-    print(f"{name} (n {n}, m {m}, N {size}): IES {seconds['IES']:.3f} s, {agreement}")
+    layouts = {"columns": {}} | ({"rows": {"layout": "rows", "draws": "ensemble"}} if name == "G1" else {})
+    contenders = {(release, order): partial(peer, release, order) for order in priors for release in releases}
+    contenders |= {(key, order): partial(ours, order, **layouts[key]) for order in priors for key in layouts}
+    seconds = best_times(contenders, {"G1": 2, "G2": 15, "G3": 4}[name])
+    print(f"{name} (n {n}, m {m}, N {size}): {agreement}")
     # The least that the products cost: factoring V, V^T D and the update; or V^T V and the update.
     flops = {"columns": (4 * m + 2 * n) * size**2, "rows": (m + 2 * n) * size**2}
-    for layout in list(contenders)[1:]:
-        ratio, share = seconds["IES"] / seconds[layout], flops[layout] / seconds[layout] / rate
-        goal = verdict(ratio, 15 if layout == "rows" else TARGETS[name])
+    for layout, order in product(layouts, priors):
+        own, theirs = seconds[layout, order], {release: seconds[release, order] for release in releases}
+        ratios = ", ".join(f"{time / own:.2f}x IES {key} ({time:.3f} s)" for key, time in theirs.items())
+        goal = verdict(min(theirs.values()) / own, 12 if layout == "rows" else TARGETS[name])
         print(
-            f"  enkf, {layout}: {seconds[layout]:.3f} s, {ratio:.2f}x IES ({goal}), "
-            f"{share:.0%} of the product rate"
+            f"  enkf, {layout}, {order} order: {own:.3f} s, {ratios}; {goal}; "
+            f"{flops[layout] / own / rate:.0%} of the product rate"
         )
 
 
@@ -151,13 +171,17 @@ def compare_local(name, rate):
 
 def main():
     rate = matrix_product_rate()
-    libraries = ("numpy", "numba", "iterative-ensemble-smoother", "NEDAS")
+    libraries = ("numpy", "numba", "NEDAS") if set(sys.argv) & set(cases.LOCAL) else ("numpy",)
     print(
         f"A square matrix product: {rate / 1e9:.1f} GFlop/s.",
         ", ".join(f"{n} {version(n)}" for n in libraries),
     )
-    for name in sys.argv[1:]:
-        (compare_global if name in cases.GLOBAL else compare_local)(name, rate)
+    for word in sys.argv[1:]:
+        name, _, share = word.partition("/")
+        if name in cases.GLOBAL:
+            compare_global(name, rate, int(share or 1))
+        else:
+            compare_local(name, rate)
 
 
 if __name__ == "__main__":

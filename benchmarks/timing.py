@@ -4,7 +4,7 @@ import time
 
 
 def best_times(contenders, repeats):
-    """Return each contender's best seconds. They take turns, so that a busy spell hits all alike.
+    """Return each contender's best processor seconds. They take turns, so that a busy spell hits all alike.
 
     A contender is a function that sets up, untimed, and returns the function to time.
     """
@@ -12,9 +12,9 @@ def best_times(contenders, repeats):
     for _ in range(repeats):
         for name, prepare in contenders.items():
             work = prepare()
-            started = time.perf_counter()
+            started = time.process_time()
             work()
-            best[name] = min(best[name], time.perf_counter() - started)
+            best[name] = min(best[name], time.process_time() - started)
             del work
     return best
 
