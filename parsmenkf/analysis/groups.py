@@ -57,10 +57,12 @@ def prepare_groups(
         if not team.any(bool((observed.used & ~taken).any())):
             whole = updates[-1]
     failures: list[str] = []
+    slow: list[int] = []
 
     def steps() -> Iterator[Step]:
         for update in updates:
             yield from update.steps
             failures.extend(update.failures)
+            slow.extend(update.slow)
 
-    return Update(steps(), False, whole.chi_square, whole.log_det, failures)
+    return Update(steps(), False, whole.chi_square, whole.log_det, failures, slow)

@@ -106,6 +106,7 @@ def assimilate(
     applied = statistics["observations_used"] or (method.inflate_everywhere and not dry_run)
     statistics["inflation"] = inflation if applied else 1.0
     statistics |= {"clipped": tally.clipped, "spread_ratio": tally.spread_ratio}
+    statistics["slow_locations"] = tally.slow_locations
     vectors = np.array([observed.mean, observed.innovation, observed.variance, observed.used])
     if not isinstance(observed.predicted, ByRow):
         vectors = vectors[:, first : first + n_own]

@@ -28,6 +28,7 @@ class SlabCounts:
     clipped: float = 0.0
     spread_ratio: float = np.nan
     changed: bool = True  # whether the observations moved any value at all
+    slow_locations: float = 0.0
 
 
 def update_slabs(
@@ -63,12 +64,12 @@ def update_slabs(
         if watch is not None:
             watch(rows, slab, result, partial(step.signal, factors) if step.signal and len(slab) else None)
         posterior.put(step.round_, result)
-    failed, clips, changes, total, number = team.reduce(
-        np.array([len(update.failures), clipped, changed, *shrinkage])
+    failed, slow, clips, changes, total, number = team.reduce(
+        np.array([len(update.failures), sum(update.slow), clipped, changed, *shrinkage])
     ).tolist()
     if failed:
         raise RunError(next(found[0] for found in team.allgather(update.failures[:1]) if found))
-    return SlabCounts(clips, (total / number) ** 0.5 if number else np.nan, changes > 0)
+    return SlabCounts(clips, (total / number) ** 0.5 if number else np.nan, changes > 0, slow)
 
 
 def _apply(step: Step, slab: Array, method: Method, inflation: float) -> tuple[Array, Array]:

@@ -56,6 +56,7 @@ class Analysis:
     clipped: int  # values moved by the bounds
     spread_ratio: float  # posterior over prior spread, from a sample of the state
     warnings: list[str]
+    slow_locations: int = 0  # where very precise observations made a local filter take its slow way
     observations: Any = None  # for an xarray ensemble, a DataFrame in the columns of observations.csv
 
 
@@ -198,7 +199,7 @@ def analyze(
             else Static(_spread(team, distributed, others, "static", 2), weight),
         )
     statistics: dict[str, Any] = dict(outcome.statistics)
-    statistics |= {name: int(statistics[name]) for name in ("observations_used", "clipped")}
+    statistics |= {name: int(statistics[name]) for name in ("observations_used", "clipped", "slow_locations")}
     return Analysis(
         result,
         seed,

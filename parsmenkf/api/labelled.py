@@ -160,7 +160,7 @@ def _analyze(team: Team, arguments: Mapping[str, Any]) -> Analysis:
     if len(rows) and not used.any() and any(source.assimilate for source in sources):
         listener.warn("No observation could be used, so they did not change the prior. See their status.")
     statistics: dict[str, Any] = dict(result.outcome.statistics)
-    statistics |= {key: int(statistics[key]) for key in ("observations_used", "clipped")}
+    statistics |= {key: int(statistics[key]) for key in ("observations_used", "clipped", "slow_locations")}
     return Analysis(
         ensemble=analysis,
         observations=rows,

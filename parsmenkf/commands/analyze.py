@@ -223,5 +223,7 @@ def _closing_words(output: Output, summary: Mapping[str, Any]) -> str:
         lines.append(
             f"  {summary['statistics']['clipped']:.0f} values were clipped to their bounds or valid range"
         )
+    if slow := summary["statistics"]["slow_locations"]:
+        lines.append(f"  {slow:.0f} of the locations took the slow way, for very precise observations")
     lines.append(f"Results are in {output.folder} ({time.perf_counter() - output.started:.1f} s)")
     return "\n".join(lines)

@@ -15,8 +15,8 @@ from parsmenkf.filters.weights import Noise, increment_weights, solve_alone
 from parsmenkf.kernels.anomalies import transform
 from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
 from parsmenkf.kernels.blending import apply_blends
-from parsmenkf.kernels.lane_algebra import inverse_root_table
 from parsmenkf.kernels.local_inflation import sum_evidence
+from parsmenkf.kernels.local_qr import solve_by_rotations
 from parsmenkf.kernels.local_solve import KINDS, TOO_HARD, UNREACHED, Nearby, solve_locations
 from parsmenkf.kernels.neighbours import LEAF, in_reach
 from parsmenkf.observations.space import Observed
@@ -45,12 +45,13 @@ def prepare(
     tree, (v, d, e) = domains.halo.receive(pieces, [size, 1, size * perturbed])
     nearby, weights = Nearby(tree, v, d.ravel(), e), None
     failures: list[str] = []
+    slow: list[int] = []
     if isinstance(algorithm, LocalFilter):
         increments = partial(user_increments, algorithm, method.filter)
         analyse = partial(_one_by_one, nearby, increments, failures, inflation)
     else:
         increments = partial(_by_sweep, algorithm.form)
-        analyse = partial(_in_lanes, nearby, increments, failures, algorithm.form, inflation)
+        analyse = partial(_in_lanes, nearby, slow, algorithm.form, inflation)
     if domains.most_unlocated:
         small = compress(team, lambda: observed.batches(perturbed), size, perturbed)
         with team.together():
@@ -60,9 +61,12 @@ def prepare(
     strided = (
         Strided(analyse, geometry.taper, geometry.stride, size, inflation).at if geometry.stride > 1 else None
     )
-    signal = partial(_signal, nearby._replace(e=e[:, :0].copy()), failures, inflation)
+    signal = partial(_signal, nearby._replace(e=e[:, :0].copy()), inflation)
     return Update(
-        domains.steps(analyse, weights, strided, signal), domains.covers_all_rows, failures=failures
+        domains.steps(analyse, weights, strided, signal),
+        domains.covers_all_rows,
+        failures=failures,
+        slow=slow,
     )
 
 
@@ -87,11 +91,11 @@ def _inflating(
 
 
 def _signal(
-    nearby: Nearby, failures: list[str], inflation: float, totals: Array, points: Array, order: Indices
+    nearby: Nearby, inflation: float, totals: Array, points: Array, order: Indices
 ) -> tuple[Array, Mask]:
     """Return the trace of I - (I + S^T S)^-1: twice what ldenkf takes from an identity's anomalies."""
     size, result = nearby.v.shape[1], np.zeros_like(totals)
-    solve = partial(_in_lanes, nearby, partial(_by_sweep, "denkf"), failures, "denkf", inflation)
+    solve = partial(_in_lanes, nearby, [], "denkf", inflation)
     for part in pieces(len(order), max(SLAB_VALUES // (LEAF * size**2), 2) * LEAF):
         own, total = order[part], totals[0, order[part], 0]
         identity = np.repeat(np.eye(size)[:, None], len(own), axis=1)
@@ -102,8 +106,7 @@ def _signal(
 
 def _in_lanes(
     nearby: Nearby,
-    increments: Increments,
-    failures: list[str],
+    slow: list[int],
     form: str,
     inflation: float,
     prior: Array,
@@ -111,15 +114,15 @@ def _in_lanes(
     order: Indices,
     factors: Array | None = None,
 ) -> tuple[Array, Mask]:
-    """Return the analysis of (values, locations, N) by the fast kernel, and which locations were reached."""
+    """Return the analysis of (values, locations, N) by the kernels, and which locations were reached."""
     posterior, status = np.empty_like(prior), np.zeros(len(points), np.int8)
     factors = np.ones(len(points)) if factors is None else factors
-    settings = (nearby, KINDS.index(form), float(inflation), factors, *inverse_root_table())
+    settings = (nearby, KINDS.index(form), float(inflation), factors)
     over_clusters(lambda part: solve_locations(prior, posterior, status, points, part, *settings), order)
     posterior[:, status == UNREACHED] = prior[:, status == UNREACHED]
-    if len(hard := np.flatnonzero(status == TOO_HARD)):  # their observations are too precise for it
-        exact = _one_by_one(nearby, increments, failures, inflation, prior, points, hard, factors)[0]
-        posterior[:, hard] = exact[:, hard]
+    if len(hard := order[status[order] == TOO_HARD]):
+        over_clusters(lambda part: solve_by_rotations(prior, posterior, points, part, *settings), hard)
+        slow.append(len(hard))
     return posterior, status != UNREACHED
 
 
@@ -164,13 +167,11 @@ def _cost(members: int, stride: int, nearby: Array, values: int) -> Array:
 def _compile(lanes: bool, strided: bool, local: bool) -> None:
     nothing, order, values = np.zeros((0, 2)), np.zeros(0, np.intp), np.zeros((1, 0, 2))
     nearby = Nearby(empty_tree(), nothing, np.zeros(0), nothing)
-    in_reach(nearby.tree, np.zeros((1, 4)), 0, order, order, np.zeros(0))
     if strided:
-        apply_blends(values, order, np.zeros((0, 1, 2, 8)), np.zeros((0, 4), np.intp), nothing)
+        apply_blends(values, values, order, np.zeros((0, 1, 2, 8)), np.zeros((0, 4), np.intp), nothing)
     if local:
         sum_evidence(nearby.tree, nearby.d, nearby.d, nothing, order, nearby.d, nothing)
     if lanes:
-        status = np.zeros(0, np.int8)
-        solve_locations(
-            values, values, status, nothing, order, nearby, 0, 1.0, nearby.d, *inverse_root_table()
-        )
+        solve_locations(values, values, np.zeros(0, np.int8), nothing, order, nearby, 0, 1.0, nearby.d)
+    else:
+        in_reach(nearby.tree, np.zeros((1, 4)), 0, order, order, np.zeros(0))

@@ -12,7 +12,7 @@ import numpy as np
 from parsmenkf.filters.domains import Analyse, over_clusters
 from parsmenkf.kernels.arrays import Array, Indices, Mask, pieces
 from parsmenkf.kernels.blending import apply_blends, in_strips
-from parsmenkf.kernels.lanes import WIDTH
+from parsmenkf.kernels.lanes import WIDTH, aligned
 from parsmenkf.kernels.neighbours import LEAF, build_tree
 from parsmenkf.kernels.tapers import Taper
 from parsmenkf.parallel.matrices import SLAB_VALUES
@@ -28,7 +28,8 @@ class Strided:
         self._solve, self._taper, self._stride, self._size = solve, taper, stride, size
         self._unreached = (inflation - 1) * (np.eye(size) - 1 / size)
         room = kept_nodes(size)
-        self._weights, self._reached = np.empty((room, -(-size // WIDTH), size, WIDTH)), np.zeros(room, bool)
+        self._weights = aligned(room * -(-size // WIDTH) * size).reshape(room, -1, size, WIDTH)
+        self._reached = np.zeros(room, bool)
         self._keys, self._used_at, self._clock = np.full(room, -1), np.zeros(room, np.intp), 0
         self._located: GridColumns | None = None  # whose nodes they are
 
@@ -49,7 +50,7 @@ class Strided:
         def position(keys: Indices) -> Array:
             return self._taper.embed(grid.coords(keys // layers), levels[keys % layers])
 
-        values, reached, slots = prior.copy(), np.zeros(len(points), bool), np.empty_like(keys)
+        values, reached, slots = np.empty_like(prior), np.zeros(len(points), bool), np.empty_like(keys)
         waiting = [order]
         while waiting:
             part = waiting.pop()
@@ -60,8 +61,10 @@ class Strided:
             slots[part] = self._slots(wanted, position)[places].reshape(-1, 4)
             reached[part] = self._reached[slots[part]].any(axis=1)
             over_clusters(
-                lambda some: apply_blends(values, some, self._weights, slots, shares), part[reached[part]]
+                lambda some: apply_blends(prior, values, some, self._weights, slots, shares),
+                part[reached[part]],
             )
+        values[:, ~reached] = prior[:, ~reached]
         return values, reached
 
     def _slots(self, wanted: Indices, position: Callable[[Indices], Array]) -> Indices:

@@ -30,6 +30,7 @@ class Update:
     chi_square: float = np.nan  # of the mean innovation, for a global solve
     log_det: float = np.nan  # of I + V^T V, likewise
     failures: list[str] = field(default_factory=list)  # apply's reasons, on this rank, to stop the job
+    slow: list[int] = field(default_factory=list)  # apply's counts of locations that took the slow way
 
     def reaching_nothing(self) -> "Update":
         """Return the same rounds with no effect, not even inflation."""

@@ -11,13 +11,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-
-# The first compiled call would do this, and the ranks make that call one after the other.
-cpu_target.target_context.refresh()
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -44,7 +41,7 @@ def compiled(function: Function) -> Function:
     # numba tries the package's folder and the user's cache folder, and raises if it can write to neither.
     for _ in range(2):
         with suppress(RuntimeError):
-            return cast(Function, _forgiving(numba.njit(cache=True, **_OPTIONS)(function)))
+            return cast(Function, _loading(numba.njit(cache=True, **_OPTIONS)(function)))
         numba.config.CACHE_DIR = _private_folder()
     return cast(Function, numba.njit(**_OPTIONS)(function))
 
@@ -55,7 +52,12 @@ def internal(function: Function, **options: Any) -> Function:
     It needs no wrappers and counts no references, so it compiles sooner and a call costs less.
     """
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(**bare, **_OPTIONS, **options)(function))
+    dispatcher = numba.njit(**bare, **_OPTIONS, **options)(function)
+    if typed := getattr(
+        dispatcher, "get_call_template", None
+    ):  # numba would compile it anew for each constant
+        dispatcher.get_call_template = lambda kinds, named: typed([*map(numba.types.unliteral, kinds)], named)
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
@@ -67,15 +69,20 @@ def vectorized(function: Function) -> Function:
     return internal(function, forceinline=True, fastmath={"reassoc", "contract"})
 
 
-def _forgiving(dispatcher: Any) -> Any:
-    """Compile again where the code on disk is damaged, as a node's crash can leave it. numba would raise."""
+def _loading(dispatcher: Any) -> Any:
+    """Change how numba loads the code on disk.
+
+    It would first import all that it needs to compile, SciPy included, which takes longer than most analyses.
+    And it would raise where the code is damaged, as a node's crash can leave it. We compile again.
+    """
     if (cache := getattr(dispatcher, "_cache", None)) is None:
         return dispatcher
-    load = cache.load_overload
+    load = getattr(cache, "_load_overload", cache.load_overload)
 
-    def load_or_forget(*arguments: Any) -> Any:
+    def load_or_forget(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
         try:
-            return load(*arguments)
+            return load(signature, context)
         except Exception:
             try:
                 cache.flush()

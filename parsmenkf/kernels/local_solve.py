@@ -22,16 +22,30 @@ from numpy.typing import NDArray
 
 from parsmenkf.kernels import lane_algebra as algebra
 from parsmenkf.kernels.arrays import Array, Indices
-from parsmenkf.kernels.compiled import compiled, internal, vectorized
-from parsmenkf.kernels.lane_algebra import MOST_TERMS, PADDING, combine, dot
-from parsmenkf.kernels.lanes import WIDTH, load, splat, splat_at, sqrt, store
-from parsmenkf.kernels.neighbours import Tree, enclose, search, weight
+from parsmenkf.kernels.compiled import compiled, inlined, internal, vectorized
+from parsmenkf.kernels.lane_algebra import BLOCK, MOST_TERMS, OCTAVES, combine, dot
+from parsmenkf.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Numbers,
+    Vector,
+    address,
+    aligned,
+    any_below,
+    as_numbers,
+    as_vector,
+    if_below,
+    splat,
+    sqrt,
+)
+from parsmenkf.kernels.neighbours import GROUP, Tree, near_group, room_to_search, weight
 
 KINDS = ("enkf", "denkf", "etkf")
-_ENKF, _DENKF, _ETKF = range(3)
+ENKF, DENKF, ETKF = range(3)
 UNREACHED, SOLVED, TOO_HARD = range(3)
-# Forming S^T S costs as many digits as its trace has. Beyond this, a location is left to the sweep.
+# Forming S^T S costs as many digits as its trace has. Beyond this, a location is left to local_qr.py.
 _LARGEST_TRACE = 1e7
+_CHUNK = 48  # observations that are added to A at a time, so that their rows stay in the fastest cache
 
 
 class Nearby(NamedTuple):
@@ -44,48 +58,22 @@ class Nearby(NamedTuple):
 
 
 class _Work(NamedTuple):
-    rows: Array  # (K, N + 1 + PADDING): [d | v] of the group's observations
-    noise: Array  # (K, N + PADDING)
-    weights: Array  # the rest are vectors of lanes
-    scaled: Array
-    matrix: Array
-    right: Array
-    below: Array
-    pivots: Array
-    shifted: Array
-    anomalies: Array
-    x: Array
-    y: Array
+    rows: Numbers  # [d | v] of the group's observations, `pitch` apart
+    noise: Numbers  # their e, likewise
+    weights: Vector
+    scaled: Vector
+    y: Vector
+    matrix: Vector  # its rows are `step` apart
+    right: Vector
+    below: Vector
+    pivots: Vector
+    shifted: Vector
+    anomalies: Vector  # of a BLOCK of state rows, `pitch` apart
+    x: Vector  # likewise
+    pitch: int
+    step: int
 
 
-@compiled
-def _vector(length: int) -> Array:
-    """Return (length, 8) zeros that start on a cache line."""
-    flat = np.zeros((length + PADDING + 2) * WIDTH)
-    skip = (-np.intp(flat.ctypes.data) % 64) // 8
-    return flat[skip : skip + (length + PADDING + 1) * WIDTH].reshape(-1, WIDTH)
-
-
-@compiled
-def _allocate(most: int, members: int) -> _Work:
-    size, longer = min(most, members), max(most, members)
-    return _Work(
-        np.zeros((most + PADDING, members + 1 + PADDING)),
-        np.zeros((most, members + PADDING)),
-        _vector(most),
-        _vector(longer),
-        _vector(size * (size + 1) // 2),
-        _vector(size),
-        _vector(size),
-        _vector(size * MOST_TERMS),
-        _vector(size * MOST_TERMS),
-        _vector(members),
-        _vector(longer),
-        _vector(longer),
-    )
-
-
-@compiled
 def solve_locations(
     prior: Array,
     posterior: Array,
@@ -96,203 +84,268 @@ def solve_locations(
     kind: int,
     inflation: float,
     factors: Array,
-    table: Array,
-    terms: Indices,
 ) -> None:
     """Analyse the locations in `order`, of (values, locations, N) arrays, and set their status.
 
-    Only SOLVED locations are written. `table` and `terms` are those of inverse_root_table.
-    V has had the `inflation`, but not each location's own further one, in `factors`.
+    Only the posterior of SOLVED locations means anything. V has had the `inflation`, but not each location's
+    own further one, in `factors`.
     """
-    members = prior.shape[2]
-    found, box = np.empty(len(nearby.tree.points) + 1, np.intp), np.empty(8)
-    group, work, own = np.empty((WIDTH, 4)), _allocate(0, members), _vector(1)
-    for first in range(0, len(order), WIDTH):
-        locations = order[first : first + WIDTH]
-        store(own, 0, splat(1.0))
-        for lane in range(len(locations)):
-            own[0, lane] = factors[locations[lane]]
-            for axis in range(4):
-                group[lane, axis] = points[locations[lane], axis]
-        enclose(group, 0, len(locations), box)
-        count = search(nearby.tree, box, found)
-        if count > len(work.noise):
-            work = _allocate(count + count // 2, members)
-        count = _gather(nearby, found, count, group, own, locations, status, work)
+    members, found = prior.shape[2], room_to_search(nearby.tree)
+    room, pitch = min(len(found), 256), members + BLOCK
+    while True:  # the loop comes back for more room when a group has more observations
+        size, longer = min(room, members), max(room, members) + BLOCK
+        step, roots = (size + BLOCK) | 1, size * MOST_TERMS * (kind == ETKF)
+        rows = ((room if kind == ENKF else max(size, _CHUNK)) + BLOCK) * pitch // WIDTH + 1
+        lengths = [GROUP, rows, rows * (kind == ENKF), longer, longer, longer, (size + BLOCK) * step, size]
+        starts = np.cumsum([*lengths, size + 1, roots, roots, BLOCK * pitch, BLOCK * pitch])
+        space = (aligned(starts[-1]), starts, found, room, pitch, step, *algebra.inverse_root_table())
+        done, count = _solve(
+            prior, posterior, status, points, order, nearby, kind, inflation, factors, *space
+        )
         if not count:
+            return
+        order, room = order[done:], 2 * count
+
+
+@compiled
+def _solve(
+    prior: Array,
+    posterior: Array,
+    status: NDArray[Any],
+    points: Array,
+    order: Indices,
+    nearby: Nearby,
+    kind: int,
+    inflation: float,
+    factors: Array,
+    space: Array,
+    starts: Indices,
+    found: Indices,
+    room: int,
+    pitch: int,
+    step: int,
+    table: Array,
+    terms: Indices,
+) -> tuple[int, int]:
+    """Return how many locations were done, and the count of observations that found no room, or else 0."""
+    (values, plane, members), group, at = prior.shape, as_vector(address(space)), address(starts)
+    work = _Work(
+        as_numbers(group + at[0]),
+        as_numbers(group + at[1]),
+        group + at[2],
+        group + at[3],
+        group + at[4],
+        group + (at[5] + 1),  # `_form_system` puts an entry before each row
+        group + at[6],
+        group + at[7],
+        group + at[8],
+        group + at[9],
+        group + at[10],
+        group + at[11],
+        pitch,
+        step,
+    )
+    state, near, plane = address(status), address(found), plane * members
+    for first in range(0, len(order), WIDTH):
+        locations, lanes = address(order) + first, min(len(order) - first, WIDTH)
+        count = near_group(nearby.tree, address(points), locations, lanes, group, near)
+        if count > room:
+            return first, count
+        own = in_lanes(address(factors), locations, lanes, work.y)
+        count, total = _weigh(nearby.tree, group, own * own, near, count, work.weights)
+        trace = _form_system(
+            work, address(nearby.v), address(nearby.d), address(nearby.e), near, count, members, kind
+        )
+        solved = _classify(total, trace, work.y, locations, lanes, state)
+        if not any_below(0.0, solved):
             continue
-        size = _form_system(work, count, members)
-        octaves = 0
-        if kind == _ETKF:
-            octaves = _prepare_root(work, size, table, terms)
+        size, octaves = min(count, members), 1
+        if kind == ETKF:
+            bound = if_below(
+                0.0, solved, algebra.tridiagonalize(work.matrix, step, size, work.below, work.y), 0.0
+            )
+            while octaves < OCTAVES and any_below(1 << octaves, bound):
+                octaves += 1
         else:
-            algebra.cholesky(work.matrix, size)
-        for value in range(len(prior)):
-            _load_anomalies(prior[value], locations, work.anomalies)
-            _analyse_row(work, count, members, kind, inflation, own, table[octaves], terms[octaves])
-            _add_increments(prior[value], posterior[value], locations, status, work.x)
+            algebra.cholesky(work.matrix, step, size)
+        root, used = address(table) + 3 * MOST_TERMS * octaves, address(terms)[octaves]
+        if kind == ETKF:
+            _prepare_root(work, size, address(table), root, used)
+        for block in range(0, values, BLOCK):
+            rows = min(values - block, BLOCK)
+            for row in range(rows):
+                a, x = work.anomalies + row * pitch, work.x + row * pitch
+                load_anomalies(address(prior) + (block + row) * plane, locations, lanes, members, a)
+                _project(work, a, x, count, members)
+            if kind != ETKF:
+                algebra.cholesky_solve(work.matrix, step, size, work.x, pitch)
+            for row in range(rows):
+                a, x, offset = work.anomalies + row * pitch, work.x + row * pitch, (block + row) * plane
+                shift = _shrink(work, a, x, count, members, kind, root, used)
+                to_increments(a, x, shift, work.y, members, kind, inflation, own)
+                add_increments(
+                    address(prior) + offset, address(posterior) + offset, locations, lanes, members, x
+                )
+    return len(order), 0
+
+
+@internal
+def in_lanes(numbers: Numbers, locations: Numbers, lanes: int, spare: Vector) -> Lanes:
+    spare[0] = splat(1.0)
+    for lane in range(lanes):
+        as_numbers(spare)[lane] = numbers[locations[lane]]
+    return spare[0]
+
+
+@internal
+def _weigh(
+    tree: Tree, group: Vector, scale: Lanes, found: Numbers, count: int, weights: Vector
+) -> tuple[int, Lanes]:
+    """Keep the labels and weights of the observations that reach any lane. Return their count and sum."""
+    kept, total, width = 0, splat(0.0), tree.points.shape[1]
+    for k in range(count):
+        tapered = weight(group, address(tree.points) + found[k] * width, width, address(tree.taper))
+        weights[kept], found[kept] = tapered * scale, address(tree.labels)[found[k]]
+        total += tapered
+        kept += any_below(0.0, tapered)
+    return kept, total
+
+
+@internal
+def _classify(
+    total: Lanes, trace: Lanes, spare: Vector, locations: Numbers, lanes: int, status: Numbers
+) -> Lanes:
+    """Set the locations' status. Return 1 in the lanes that are SOLVED, and else 0."""
+    spare[0] = if_below(0.0, total, if_below(trace, _LARGEST_TRACE, SOLVED, TOO_HARD), UNREACHED)
+    for lane in range(lanes):
+        status[locations[lane]] = as_numbers(spare)[lane]
+    return if_below(spare[0], TOO_HARD, spare[0], 0.0)
 
 
 @vectorized
-def _row_product(a: Array, i: int, b: Array, j: int, first: int, last: int) -> float:
-    x, y, total = a[i, first:last], b[j, first:last], 0.0
-    for k in range(len(x)):
+def _product(x: Numbers, y: Numbers, length: int) -> float:
+    total = 0.0
+    for k in range(length):
         total += x[k] * y[k]
     return total
 
 
-@internal
-def _gather(
-    nearby: Nearby,
-    found: Indices,
-    count: int,
-    group: Array,
-    factors: Array,
-    locations: Indices,
-    status: NDArray[Any],
-    work: _Work,
-) -> int:
-    """Copy the observations that reach any lane, with their weights. Return their number."""
-    (places, labels, _, _, taper), v, d, e = nearby
-    rows, noise, weights, traces = work.rows, work.noise, work.weights, work.y
-    members, kept = v.shape[1], 0
-    trace = total = splat(0.0)
-    for k in range(count):
-        row, largest = labels[found[k]], 0.0
-        store(weights, kept, splat(0.0))
-        for lane in range(len(locations)):
-            weights[kept, lane] = weight(group, lane, places, found[k], taper)
-            largest = max(largest, weights[kept, lane])
-        if largest > 0:
-            store(weights, kept, load(weights, kept) * load(factors, 0) * load(factors, 0))
-            rows[kept, 0] = d[row]
-            for j in range(members):
-                rows[kept, 1 + j] = v[row, j]
-            for j in range(e.shape[1]):
-                noise[kept, j] = e[row, j]
-            total += load(weights, kept)
-            trace += load(weights, kept) * splat(_row_product(v, row, v, row, 0, members))
-            kept += 1
-    store(traces, 0, trace)
-    store(traces, 1, total)
-    solvable = False
-    for lane in range(len(locations)):
-        if not traces[0, lane] <= _LARGEST_TRACE:
-            status[locations[lane]] = TOO_HARD
-            for k in range(kept):
-                weights[k, lane] = 0
-        elif traces[1, lane] > 0:
-            status[locations[lane]], solvable = SOLVED, True
-    return kept if solvable else 0
+@inlined
+def _copy(source: Numbers, target: Numbers, length: int) -> None:
+    for j in range(length):
+        target[j] = source[j]
 
 
 @internal
-def _form_system(work: _Work, count: int, members: int) -> int:
-    """Form A and S^T sqrt(w) d, or B and sqrt(w) d, leaving sqrt(w) as the weights. Return the size."""
-    rows, weights, matrix, right = work.rows, work.weights, work.matrix, work.right
-    width, size = rows.shape[1], min(count, members)
-    for i in range(size):
-        at = i * (i + 1) // 2
-        if count < members:
-            root = sqrt(load(weights, i))
-            store(weights, i, root)
-            store(right, i, root * splat(rows[i, 0]))
+def _form_system(
+    work: _Work, v: Numbers, d: Numbers, e: Numbers, labels: Numbers, count: int, members: int, kind: int
+) -> Lanes:
+    """Form A and S^T sqrt(w) d, or B and sqrt(w) d, leaving sqrt(w) as the weights. Return S^T S's trace."""
+    weights, scaled, pitch, small = work.weights, work.scaled, work.pitch, count < members
+    for first in range(0, count, _CHUNK):
+        rows, length = work.rows + first * pitch * (small or kind == ENKF), min(count - first, _CHUNK)
+        for k in range(length):
+            label = labels[first + k]
+            rows[k * pitch] = d[label]
+            _copy(v + label * members, rows + (k * pitch + 1), members)
+            if kind == ENKF:
+                _copy(e + label * members, work.noise + (first + k) * pitch, members)
+        for i in range(0 if small else members):
+            for k in range(length):
+                scaled[k] = weights[first + k] * rows[k * pitch + 1 + i]
+            combine(scaled, length, rows, pitch, 1, work.matrix + (i * work.step - 1), i + 2, first > 0)
+    trace = splat(0.0)
+    for i in range(min(count, members)):
+        row, own = work.matrix + i * work.step, work.rows + i * pitch
+        if small:
+            weights[i] = root = sqrt(weights[i])
+            row[-1] = root * own[0]
             for j in range(i + 1):
-                store(
-                    matrix,
-                    at + j,
-                    root * load(weights, j) * splat(_row_product(rows, i, rows, j, 1, members + 1)),
-                )
-        else:
-            for k in range(count):
-                store(work.scaled, k, load(weights, k) * splat_at(rows, k * width + 1 + i))
-            combine(work.scaled, count, rows, width, 1, work.x, 0, i + 2)
-            store(right, i, load(work.x, 0))
-            for j in range(i + 1):
-                store(matrix, at + j, load(work.x, j + 1))
-        store(matrix, at + i, load(matrix, at + i) + splat(1.0))
-    return size
+                row[j] = root * weights[j] * _product(own + 1, work.rows + (j * pitch + 1), members)
+        trace += row[i]
+        work.right[i], row[i] = row[-1], row[i] + 1.0
+    return trace
 
 
 @internal
-def _prepare_root(work: _Work, size: int, table: Array, terms: Indices) -> int:
-    """Tridiagonalize, multiply the right side by T^-1 Q^T, and factor the root's shifts."""
-    algebra.tridiagonalize(work.matrix, size, work.below, work.x)
-    algebra.reflect(work.matrix, size, work.right, True)
-    algebra.factor_shifted(work.matrix, size, work.below, table[0, 0], 1, work.pivots)
-    algebra.solve_shifted(size, work.below, work.pivots, table[0, 1], 1, work.right, work.shifted)
-    octaves = algebra.spectrum_octaves(work.matrix, size, work.below)
-    algebra.factor_shifted(work.matrix, size, work.below, table[octaves, 0], terms[octaves], work.pivots)
-    return octaves
+def _prepare_root(work: _Work, size: int, inverse: Numbers, root: Numbers, terms: int) -> None:
+    """Multiply the right side by T^-1 Q^T, and factor the root's shifts."""
+    algebra.reflect(work.matrix, work.step, size, work.right, -1)
+    algebra.factor_shifted(work.matrix, work.step, size, work.below, inverse, 1, work.pivots)
+    algebra.solve_shifted(size, work.below, work.pivots, inverse + MOST_TERMS, 1, work.right, work.shifted)
+    algebra.factor_shifted(work.matrix, work.step, size, work.below, root, terms, work.pivots)
 
 
 @internal
-def _load_anomalies(prior: Array, locations: Indices, anomalies: Array) -> None:
-    members = prior.shape[1]
+def load_anomalies(prior: Numbers, locations: Numbers, lanes: int, members: int, a: Vector) -> None:
+    numbers, mean = as_numbers(a), splat(0.0)
     for lane in range(WIDTH):
-        row = prior[locations[min(lane, len(locations) - 1)]]
-        origin = row[0]
+        row = prior + locations[lane if lane < lanes else 0] * members
         for j in range(members):
-            anomalies[j, lane] = row[j] - origin
-    mean = splat(0.0)
+            numbers[j * WIDTH + lane] = row[j]
+    origin = a[0]
     for j in range(members):
-        mean += load(anomalies, j)
-    mean = mean / splat(members)
+        mean += a[j] - origin
+    mean = mean / members
     for j in range(members):
-        store(anomalies, j, load(anomalies, j) - mean)
+        a[j] = a[j] - origin - mean
 
 
 @internal
-def _add_increments(
-    prior: Array, posterior: Array, locations: Indices, status: NDArray[Any], x: Array
-) -> None:
-    for lane in range(len(locations)):
-        if status[locations[lane]] == SOLVED:
-            before, after = prior[locations[lane]], posterior[locations[lane]]
-            for j in range(len(before)):
-                after[j] = before[j] + x[j, lane]
+def _project(work: _Work, a: Vector, x: Vector, count: int, members: int) -> None:
+    """x = a, or S a if the system is B."""
+    if count < members:
+        combine(a, members, work.rows + 1, 1, work.pitch, x, count, False)
+    for i in range(min(count, members)):
+        x[i] = work.weights[i] * x[i] if count < members else a[i]
 
 
 @internal
-def _analyse_row(
-    work: _Work,
-    count: int,
-    members: int,
-    kind: int,
-    inflation: float,
-    factors: Array,
-    root: Array,
-    terms: int,
-) -> None:
-    """Leave in work.x the increments of the state row whose anomalies are loaded."""
-    a, x, y, gain, weights = work.anomalies, work.x, work.y, work.scaled, work.weights
-    small, size, width = count < members, min(count, members), work.rows.shape[1]
-    v = work.rows[0, 1:]  # `combine` goes on from there into the later rows
-    if small:
-        combine(a, members, v, 1, width, x, 0, count)
-    for i in range(size):
-        store(x, i, load(weights, i) * load(x, i) if small else load(a, i))
-    if kind == _ETKF:
-        algebra.reflect(work.matrix, size, x, True)
-        shift = dot(x, 0, work.right, 0, size)
-        algebra.solve_shifted(size, work.below, work.pivots, root[1 + small], terms, x, work.shifted)
-        algebra.reflect(work.matrix, size, x, False)
-    else:
-        algebra.cholesky_solve(work.matrix, size, x)
-        shift = dot(x, 0, work.right, 0, size)
-    if small or kind == _ENKF:
+def _shrink(
+    work: _Work, a: Vector, x: Vector, count: int, members: int, kind: int, root: Numbers, terms: int
+) -> Lanes:
+    """Go on from `_project` and Cholesky's solve, to the x, shift and work.y that `to_increments` takes."""
+    small, size, gain, v = count < members, min(count, members), work.scaled, work.rows + 1
+    if kind == ETKF:
+        algebra.reflect(work.matrix, work.step, size, x, -1)
+    shift = dot(x, work.right, size)
+    if kind == ETKF:
+        algebra.solve_shifted(
+            size, work.below, work.pivots, root + (1 + small) * MOST_TERMS, terms, x, work.shifted
+        )
+        algebra.reflect(work.matrix, work.step, size, x, 1)
+    if small or kind == ENKF:
         if not small:
-            combine(x, members, v, 1, width, y, 0, count)
+            combine(x, members, v, 1, work.pitch, gain, count, False)
         for k in range(count):
-            store(gain, k, load(weights, k) * load(x if small else y, k))
+            gain[k] = work.weights[k] * (x if small else gain)[k]
     if small:
-        combine(gain, count, v, width, 1, x, 0, members)
-    if kind == _ENKF:
-        combine(gain, count, work.noise, work.noise.shape[1], 1, y, 0, members)
-    # A location's factor came in through the weights, which scale d and E as well as V.
-    scale, share = splat(1 / math.sqrt(members - 1)) / load(factors, 0), splat(0.5 if kind == _DENKF else 1.0)
-    total = splat(inflation) * load(factors, 0)
+        combine(gain, count, v, work.pitch, 1, x, members, False)
+    else:
+        for j in range(members):
+            x[j] = a[j] - x[j]
+    if kind == ENKF:
+        combine(gain, count, work.noise, work.pitch, 1, work.y, members, False)
+    return shift
+
+
+@internal
+def to_increments(
+    a: Vector, x: Vector, shift: Lanes, y: Vector, members: int, kind: int, inflation: float, own: Lanes
+) -> None:
+    """Turn x = a - A^-1 a, or a - A^(-1/2) a, into increments. `shift` and y are the gains of d and E."""
+    # A location's own factor came in through the weights, which scale d and E as well as V.
+    scale, share, total = 1 / math.sqrt(members - 1) / own, 0.5 if kind == DENKF else 1.0, inflation * own
     for j in range(members):
-        shrunk = load(x, j) if small else load(a, j) - load(x, j)
-        change = scale * (shift + load(y, j) if kind == _ENKF else shift) - share * shrunk
-        store(x, j, total * change + (total - splat(1.0)) * load(a, j))
+        change = scale * (shift + y[j] if kind == ENKF else shift) - share * x[j]
+        x[j] = total * change + (total - 1.0) * a[j]
+
+
+@internal
+def add_increments(
+    prior: Numbers, posterior: Numbers, locations: Numbers, lanes: int, members: int, x: Vector
+) -> None:
+    for lane in range(lanes):
+        before, after = prior + locations[lane] * members, posterior + locations[lane] * members
+        for j in range(members):
+            after[j] = before[j] + as_numbers(x)[j * WIDTH + lane]

@@ -31,3 +31,11 @@ def test_that_damaged_code_on_disk_is_compiled_and_kept_again(tmp_path, damaged)
     (path,) = tmp_path.rglob(damaged)
     path.write_bytes(b"")
     assert [run_python("-c", code, cwd=tmp_path, env=env).stdout for _ in range(2)] == ["8 0\n", "8 1\n"]
+
+
+def test_that_loading_compiled_code_imports_nothing_that_only_compiling_needs(tmp_path):
+    (tmp_path / "loop.py").write_text(MODULE)
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    code = "import sys; from loop import double; print(double(4), 'scipy.linalg' in sys.modules)"
+    run_python("-c", code, cwd=tmp_path, env=env)
+    assert run_python("-c", code, cwd=tmp_path, env=env).stdout == "8 False\n"

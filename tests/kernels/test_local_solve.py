@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,6 +6,8 @@ from hypothesis import strategies as st
 
 from parsmenkf import Localization, analyze
 from parsmenkf.kernels.lane_algebra import OCTAVES, inverse_root_table
+from parsmenkf.kernels.neighbours import build_tree, in_reach
+from parsmenkf.kernels.tapers import EARTH_RADIUS_KM, Taper
 from tests.support.exact import exact_increment
 from tests.support.reference import assert_close, distances, taper_weights
 
@@ -72,6 +75,71 @@ def test_that_a_very_precise_observation_costs_a_local_filter_no_digits():
         near = np.abs(at - row) <= 5
         expected = x[[row]] + exact_increment(x[[row]], x[near], values[near], errors[near] ** 2, noise[near])
         assert_close(result.ensemble[[row]], expected, 1e-13)
+
+
+def exact_local_solve(name, x, predicted, values, variances, noise):
+    """One row by the eigenvectors of I + V^T R^-1 V, in 200 digits."""
+    with mpmath.workdps(200):
+        x, predicted, values, variances, noise = (
+            np.vectorize(mpmath.mpf, otypes=[object])(a) for a in (x, predicted, values, variances, noise)
+        )
+        size = len(x)
+        mean, a = predicted.sum(axis=1, keepdims=True) / size, x - x.sum() / size
+        weighted = ((predicted - mean) / variances[:, None]).T / (size - 1)
+        s, q = mpmath.eigsy(mpmath.matrix((weighted @ (predicted - mean)).tolist()) + mpmath.eye(size))
+        s, q = np.array(s.tolist()).ravel(), np.array(q.tolist())
+        innovations = values[:, None] + noise - predicted if name == "lenkf" else values[:, None] - mean
+        shrink = {"lenkf": 0 * s, "ldenkf": (1 / s - 1) / 2, "letkf": s**-0.5 - 1}[name]
+        return (x + a @ q / s @ q.T @ weighted @ innovations + a @ q * shrink @ q.T).astype(float)
+
+
+@pytest.mark.parametrize("name", ["lenkf", "ldenkf", "letkf"])
+@pytest.mark.parametrize("precise", [[1e-5], [1e-12, 1e-4, 1e-8], [1e-40, 1e-7], [1e-7] * 12])
+@pytest.mark.parametrize("radius", [2.5, 12])
+def test_that_the_slow_way_loses_no_digits(name, precise, radius):
+    rng = np.random.default_rng(1)
+    x, errors, at = rng.normal(size=(21, 9)), np.ones(21), np.arange(21)
+    errors[5 : 5 + len(precise)] = precise
+    values, noise = (
+        x @ rng.dirichlet(np.ones(9)) + errors * rng.normal(size=21),
+        errors[:, None] * rng.normal(size=x.shape),
+    )
+    state, options = rng.normal(size=x.shape), {"perturbations": noise if name == "lenkf" else None}
+    where = Localization(at, at, radius)
+    result = analyze(state, values, errors**2, predicted=x, filter=name, localization=where, **options)
+    for row in (4, 6, 7):
+        weights = taper_weights(np.abs(at - row), radius)
+        near = weights > 0
+        expected = exact_local_solve(
+            name, state[row], x[near], values[near], errors[near] ** 2 / weights[near], noise[near]
+        )
+        assert_close(result.ensemble[row], expected, 1e-12)
+
+
+def test_that_all_ranks_report_the_locations_that_took_the_slow_way(comm):
+    rng = np.random.default_rng(2)
+    x, errors, at = rng.normal(size=(300, 8)), np.ones(300), np.arange(300)
+    own, where = np.array_split(x, comm.size, axis=1)[comm.rank], Localization(at, at, 3, "box")
+    options = {"filter": "letkf", "localization": where, "comm": comm}
+    assert analyze(own, x[:, 0], errors**2, at, **options).slow_locations == 0
+    errors[[0, 150, 290]] = 1e-6
+    assert analyze(own, x[:, 0], errors**2, at, **options).slow_locations == 4 + 7 + 7
+
+
+@pytest.mark.parametrize("radius", [0.01, 1000, 1592, 1600, 6000, 15000, 25000, 1e6])
+def test_that_the_taper_follows_great_circles_of_any_length(radius):
+    """Along the equator the distance is known without trigonometry."""
+    taper = Taper(radius, "exponential", length=radius, sphere=True)
+    arcs = np.linspace(0, min(1.3 * radius, 3 * EARTH_RADIUS_KM), 100)
+    points = taper.embed(np.column_stack([np.degrees(arcs / EARTH_RADIUS_KM), 0 * arcs]), None)
+    tree, (found, labels), weights = (
+        build_tree(points, np.arange(100), taper.packed),
+        np.zeros((2, 101), np.intp),
+        np.zeros(101),
+    )
+    count = in_reach(tree, points, 0, found, labels, weights)
+    assert labels[:count].tolist() == np.flatnonzero(arcs <= radius).tolist()
+    np.testing.assert_allclose(weights[:count], np.exp(-arcs[:count] / radius), rtol=1e-14)
 
 
 @pytest.mark.parametrize("octaves", range(1, OCTAVES + 1))
