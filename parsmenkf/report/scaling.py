@@ -71,7 +71,7 @@ def _stack(axes: Axes, labels: Sequence[str], phases: Sequence[Mapping[str, floa
 
 
 def _sound(row: Mapping[str, Any]) -> bool:
-    return not (row["oversubscribed"] or row["idle_ranks"])
+    return not (row["oversubscribed"] or "idle ranks" in row["note"])
 
 
 def _by_layout(rows: Rows) -> dict[str, Rows]:
@@ -168,7 +168,18 @@ def _resources(rows: Rows) -> Section:
     names |= {"predicted_bytes_sent": "predicted", "messages": "messages, counted"}
     table = _table(rows, names | {"predicted_messages": "predicted"})
     caption = "Memory includes the interpreter's own."
+    if any(row.get("predicted_messages") for row in rows):
+        caption += (
+            " The predicted counts start from the smallest run on several ranks, so that one is no check."
+        )
     return Section("Traffic and memory", caption, "resources", png(figure), table)
+
+
+def _widen(pair: Axes) -> None:
+    """Give the left of two panels the room of both."""
+    place = pair[0].get_subplotspec()
+    pair[1].remove()
+    pair[0].set_subplotspec(place.get_gridspec()[place.rowspan.start, :])
 
 
 def _predicted(rows: Rows, prediction: Mapping[str, Any]) -> Section:
@@ -185,7 +196,8 @@ def _predicted(rows: Rows, prediction: Mapping[str, Any]) -> Section:
         axes.set_ylabel(name)
         log_y(axes)
         _rank_axis(axes, prediction["rows"])
-    upper[1].set_visible(costed)
+    if not costed:
+        _widen(upper)
     handles = [
         *upper[0].get_legend_handles_labels()[0],
         Line2D([], [], c=GREY, marker="o", ls="", label="measured"),
@@ -194,8 +206,7 @@ def _predicted(rows: Rows, prediction: Mapping[str, Any]) -> Section:
         handles.append(upper[0].axvline(ahead, color=GREY, linestyle=":", label="rows overtakes"))
     upper[0].legend(handles=handles)
     if len(layouts) == 1:
-        lower[1].remove()
-        lower[0].set_subplotspec(lower[0].get_gridspec()[1, :])
+        _widen(lower)
     for axes, (layout, own) in zip(lower, layouts.items(), strict=False):
         _stack(axes, [str(row["ranks"]) for row in own], [_seconds(row, "predicted_seconds_") for row in own])
         axes.set_title(layout if len(layouts) > 1 else "")

@@ -95,7 +95,12 @@ def _from_runs(study: Study, sound: Sequence[Run], rates: Rates) -> tuple[Rows, 
             )
     check = f"It starts from the phases measured on {' or '.join(map(str, sorted(largest)))} ranks"
     check += ", and knows no limit of the file system." if study.job else "."
-    return rows, "", check + (f" The smaller runs took {_span(ratios)} times its seconds." if ratios else "")
+    return (
+        rows,
+        "",
+        check
+        + (f" Smaller runs, to which it is fitted, took {_span(ratios)} times as long." if ratios else ""),
+    )
 
 
 def _span(ratios: Sequence[float]) -> str:

@@ -49,8 +49,13 @@ def run_study(flags: dict[str, Any], listener: Listener) -> tuple[Path, list[str
     place = Settings(out=study.out, overwrite=study.overwrite)
     with claim_output(Team(), "scaling", place, "scaling", sources) as output:
         folder = output.folder
-        if (folder / TABLE).exists() and not study.overwrite:
-            raise InputError(f"{folder} already holds {TABLE}. Give another --out, or add --overwrite.")
+        for table in (folder / TABLE, folder / PREDICTION):
+            if table.exists() and table.resolve() in map(Path.resolve, sources):
+                raise InputError(f"{table} is an input, and inputs are never modified. Give another --out.")
+            if table.exists() and not study.overwrite:
+                raise InputError(
+                    f"{folder} already holds {table.name}. Give another --out, or add --overwrite."
+                )
         if study.merge:
             _clear(output)
         else:
@@ -193,6 +198,6 @@ def _readable(rows: Sequence[Mapping[str, Any]]) -> list[str]:
         sizes = f"{row['bytes_sent'] / 2**20:10.1f} {row['peak_rss_mb']:8.0f}"
         verdict = f"{row['difference']:11.0e}  {row['note']}".rstrip()
         lines.append(f"{row['layout']:8} {row['ranks']:5} {times} {sizes} {verdict}")
-    if any(row["oversubscribed"] or row["idle_ranks"] for row in rows):
+    if any(row["oversubscribed"] or "idle ranks" in row["note"] for row in rows):
         lines.append("Times with idle ranks or more ranks than cores mean little.")
     return lines

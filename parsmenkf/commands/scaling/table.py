@@ -42,10 +42,13 @@ def tabulate(study: Study, runs: Sequence[Run]) -> list[dict[str, Any]]:
         alike = not (study.job and study.cycles) or np.allclose(
             run["forecast_print"], smallest["forecast_print"], agreement(study) / 100, 0
         )
-        idle = max(run["ranks"] - run["members"], 0)
+        idle = max(run["ranks"] - run.get("forecasts", run["members"]), 0)
+        shared = study.job and (
+            run["layout"] == "rows" or run["family"] == "local"
+        )  # by memberless ranks too
         marks = {
             "more ranks than cores": run["oversubscribed"],
-            "idle ranks": idle,
+            "idle ranks": idle and not shared,
             "disagrees": alike and not difference <= agreement(study),
             "other forecasts": not alike,
         }

@@ -149,3 +149,12 @@ def test_that_a_job_on_the_ranks_has_the_result_of_one_process(team, tmp_path):
     assert run["fingerprint"] == pytest.approx(alone["fingerprint"], rel=1e-10)
     assert (run["members"], run["bytes_sent"] > 0) == (N_MEMBERS, team.size > 1)
     assert 0 < min(run["fingerprint"]) < 0.99  # the analysis took some spread away
+
+
+def test_that_an_input_with_the_name_of_a_table_is_kept():
+    job = analysis_job(Path("job"))
+    Path("job/obs.csv").rename("job/prediction.csv")
+    edit(job, "obs.csv", "prediction.csv")
+
+    with pytest.raises(InputError, match="inputs are never modified"):
+        scaling(f"--job {job} --out job --overwrite")

@@ -215,3 +215,22 @@ def test_that_bad_settings_are_refused_before_any_run(tmp_path, monkeypatch, wor
         scaling(words)
     assert message in str(refusal.value)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("words", "rows", "said"),
+    [
+        (f"{SMALL} --filter letkf --radius 3 --mode weak", 13, "the efficiency stays at 50% or more up to"),
+        ("--twin lorenz96 --members 6 --cycles 2", 26, "forecasts gain nothing from more than 6 ranks"),
+        ("--twin lorenz96 --members 6 --cycles 2 --mode weak", 0, "There is no prediction for"),
+    ],
+)
+def test_that_local_filters_and_strong_twins_have_a_prediction(seconds, words, rows, said):
+    folder, _ = scaling(f"{words} --ranks 1,2 --repeats 1")
+
+    prediction = json.loads((folder / "summary.json").read_text())["prediction"]
+    assert (len(prediction["rows"]), said in prediction["text"][0]) == (rows, True)
+    cycles = 2 if "--twin" in words else 1
+    assert float(table(folder)[0]["core_hours_per_cycle"]) == pytest.approx(8 / 3600 / cycles, rel=1e-5)
+    for row in prediction["rows"]:
+        assert 0 < row["predicted_seconds"] < 1e4
