@@ -27,7 +27,7 @@ from parsmenkf.parallel.matrices import ByMember
 # A resumed job may change these. The last three change an analysis by rounding only, as the ranks do.
 FREE_SETTINGS = (
     *("cycles", "out", "overwrite", "resume", "checkpoint_every", "walltime", "memory", "keep", "parallel"),
-    *("solver", "layout", "pivot"),
+    *("reanalysis", "increments", "dfs", "solver", "layout", "pivot"),
 )
 CHECKPOINT_GAP = 600.0  # seconds between checkpoints, unless checkpoint_every is set
 HISTORY_GAP = 2.0  # least seconds between updates of history.h5

@@ -28,6 +28,7 @@ RESULTS = (
     "increments",
     "statistics.nc",
     "observations.csv",
+    "reanalysis",
     "checkpoints",
     "cycles",
     "report.html",

@@ -189,6 +189,13 @@ class Settings(Method):
     )
     step: float | None = option(None, values.duration, "TIME", "The time between analyses, such as 6h.", _RUN)
     keep: int = option(2, values.integer(1), "K", "Keep the files of the latest K cycles only.", _RUN)
+    reanalysis: bool = option(
+        True,
+        values.switch,
+        "",
+        "Keep every cycle's statistics and observations in reanalysis/. This is the default.",
+        _RUN,
+    )
     parallel: int = option(1, values.integer(1), "K", "Forecasts that each rank runs at once.", _RUN)
     truth: str | None = option(
         None, values.text, "FILE", "Score the analyses, and a free run, against this file's records.", _RUN

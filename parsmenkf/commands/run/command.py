@@ -8,6 +8,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parsmenkf.commands.capacity import note_idle_ranks
 from parsmenkf.commands.files.type_lines import type_lines
 from parsmenkf.commands.run import checks, truth
@@ -28,8 +30,6 @@ from parsmenkf.observations.fit import added, type_summaries
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings import values
 from parsmenkf.wording import counted
-
-_SCORED = ("forecast", "analysis", "free")
 
 
 def run_cycling(team: Team, job: Path, flags: Mapping[str, Any], listener: Listener) -> Path:
@@ -144,7 +144,12 @@ def _fixed(plan: Plan) -> dict[str, Any]:
 def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float) -> dict[str, Any]:
     series, notes = history.series, ensemble.state.notes
     model = {name: value for name, value in asdict(plan.model).items() if name not in ("place", "job_dir")}
-    scores = {name: history.scored_mean(f"rmse_{name}") for name in _SCORED if plan.settings.truth}
+    scores = {name: history.scored_mean(f"rmse_{name}") for name in truth.SCORED if plan.settings.truth}
+    by_field = {
+        field.name: {"units": field.units} | {k: history.scored_mean(f"rmse_{k}{end}") for k in truth.SCORED}
+        for field in plan.fields
+        if f"rmse_analysis{(end := truth.suffixes(field.name, '')[0])}" in series
+    }
     return {
         "settings": {
             "job": plan.path,
@@ -169,9 +174,14 @@ def _summary(plan: Plan, ensemble: FileMembers, history: History, seconds: float
             ),
         },
         "seconds": {"total": seconds}
-        | {name: series[f"seconds_{name}"].sum() for name in ("forecast", "analysis", "files")},
+        | {name: series[f"seconds_{name}"].sum() for name in ("forecast", "analysis", "files")}
+        | {
+            name.removeprefix("seconds_"): np.nansum(own)
+            for name, own in series.items()
+            if name.startswith("seconds_files_")
+        },
         "spread": {name: history.scored_mean(f"spread_{name}") for name in ("forecast", "analysis")},
-        **({"rmse": scores} if scores else {}),
+        **({"rmse": scores, "scores": by_field} if scores else {}),
     }
 
 
@@ -184,6 +194,8 @@ def _readable(summary: Mapping[str, Any], history: History, folder: Path) -> str
     rmse = {name: f"RMSE {error:<10.4g} " for name, error in summary.get("rmse", {}).items()}
     lines += [f"  free run  {rmse['free']}".rstrip()] if rmse else []
     lines += [f"  {name}  {rmse.get(name, '')}spread {spread[name]:.4g}" for name in spread]
+    if len(scores := summary.get("scores", {})) > 1:
+        lines += _score_lines(scores)
     if summary["dropped"]:
         names = ", ".join(f"{lost['name']} (cycle {lost['cycle']})" for lost in summary["dropped"])
         lines.append(f"Dropped: {names}. {summary['members']} members are left.")
@@ -192,3 +204,13 @@ def _readable(summary: Mapping[str, Any], history: History, folder: Path) -> str
         f"{seconds['files']:.1f}, total {seconds['total']:.1f}. The results are in {folder}"
     )
     return "\n".join(lines)
+
+
+def _score_lines(scores: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Leave out the fields that are exact throughout, such as the depth of the sea."""
+    rows = {"RMSE": ["free run", "forecast", "analysis"]}
+    for name, own in scores.items():
+        if any(errors := [own[kind] for kind in ("free", "forecast", "analysis")]):
+            rows[f"  {name}" + f" ({own['units']})" * bool(own["units"])] = [f"{e:.4g}" for e in errors]
+    width = max(map(len, rows))
+    return [name.ljust(width) + "".join(cell.rjust(12) for cell in cells) for name, cells in rows.items()]

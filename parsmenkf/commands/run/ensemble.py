@@ -24,6 +24,7 @@ from parsmenkf.cycling.failures import FREE
 from parsmenkf.cycling.loop import CycledEnsemble, CycleReport
 from parsmenkf.cycling.rank_histogram import observation_ranks
 from parsmenkf.errors import InputError, RunError
+from parsmenkf.formats import reanalysis
 from parsmenkf.formats.checkpoint import Checkpoint, Files
 from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.disk import writing
@@ -36,7 +37,7 @@ from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
-from parsmenkf.observations.fit import Fit, added, type_summaries
+from parsmenkf.observations.fit import added, type_summaries
 from parsmenkf.observations.intake import assimilable
 from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import NO_PREDICTION, NOT_SELECTED, WITHHELD, ObservationSet
@@ -108,6 +109,7 @@ class FileMembers(CycledEnsemble[Settings]):
         with self._team.together():
             if self._team.is_root:  # what a killed job left is not to be trusted
                 self._folders.discard(lambda other: other >= cycle)
+                reanalysis.discard_after(self._folders.out, cycle)
         saved.restore_files(self._team, self._folders.analysis(cycle))
         restarts = {}
         for key, indices in self.state.notes["records"].items():
@@ -162,7 +164,10 @@ class FileMembers(CycledEnsemble[Settings]):
         withheld = self._table.select(held)  # as they were read
         result = self._analyse_files(cycle, method, inflation_state)
         withheld.reject(~self._table.status.equals(WITHHELD)[held], NOT_SELECTED)
-        fits = {"fit": result.fit, "free_fit": self._fit_free_run(cycle, withheld)}
+        free, predicted = self._observe_free_run(cycle, withheld), np.full(len(held), np.nan)
+        predicted[held] = free.columns["prior_mean"] if free else np.nan
+        fits = {"fit": result.fit, "free_fit": free.fit if free else []}
+        self._keep(cycle, result.columns | {"free_run": predicted})
         self._publish(cycle)
         series = self._series(cycle, self._table, result)
         series |= type_series(
@@ -258,20 +263,29 @@ class FileMembers(CycledEnsemble[Settings]):
         self._restarts |= {number: self._moved(number, self._restarts[number], cycle) for number in live}
         return result
 
-    def _fit_free_run(self, cycle: int, withheld: ObservationSet) -> Fit:
+    def _observe_free_run(self, cycle: int, withheld: ObservationSet) -> FileAnalysis | None:
         """Compare it by a dry run, as an ensemble of two equal members. A score never ends the job."""
         if not self._team.any(bool(withheld.used.any())):
-            return []
+            return None
         plan, twice = self._plan, [FREE, FREE]
         arguments = (plan.job.sources, plan.dry_run, Streams(0), self._folders.analysis(cycle), Listener())
         try:
             predicted = self._predicted(cycle, twice)
             return analyse_files(
                 replace(self._ensemble(cycle, twice), static=None), withheld, *arguments, predicted=predicted
-            ).fit
+            )
         except (InputError, RunError) as error:
             self._warnings.warn(f"The free run cannot be compared with the withheld observations. {error}")
-            return []
+            return None
+
+    def _keep(self, cycle: int, columns: Mapping[str, Array]) -> None:
+        plan, folders, notes = self._plan, self._folders, self.state.notes
+        seconds, earlier = plan.time(cycle) - plan.start, notes.get("rows", 0)
+        if plan.settings.reanalysis:
+            about = reanalysis.Cycle(cycle, seconds, plan.start, plan.calendar, len(self.state.live), earlier)
+            axes = plan.ensemble.description.axes
+            reanalysis.keep_cycle(folders.out, folders.analysis(cycle), about, self._table, axes, columns)
+        notes["rows"] = earlier + self._table.blocks().total
 
     def _ensemble(self, cycle: int, numbers: Sequence[int]) -> FileEnsemble:
         files = [
@@ -321,13 +335,14 @@ class FileMembers(CycledEnsemble[Settings]):
             "failed_forecasts": self._failures,
         }
         for name, facts in result.variables.items():
-            for suffix in (f"_{name.replace('/', '.')}", *[""] * (name == notes["quantity"])):
+            for suffix in truth.suffixes(name, notes["quantity"]):
                 series[f"spread_forecast{suffix}"] = facts["prior_spread"]
                 series[f"spread_analysis{suffix}"] = facts["spread"]
-        with self._team.together():
-            if plan.settings.truth and self._team.is_root:
-                field, free = plan.ensemble.description.field(notes["quantity"]), self._restarts.get(FREE)
-                series |= truth.errors(plan, field, cycle, self._folders.analysis(cycle), free)
+        if plan.settings.truth:
+            folder, warn = self._folders.analysis(cycle), self._warnings.warn
+            series |= truth.errors(self._team, plan, cycle, folder, self._restarts, notes["quantity"], warn)
+        for key, seconds in result.seconds.items():
+            series |= {f"seconds_files_{key}": seconds} if key in ("read", "write") else {}
         return series | {
             "seconds_files": time.perf_counter() - self._forecast_ended - result.seconds["analysis"]
         }

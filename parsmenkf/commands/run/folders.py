@@ -4,6 +4,7 @@ cycles/000007/mem004-try1-3fa09c/    one attempt at a forecast, with model.log
 cycles/000007/observations.csv       for a model that predicts them; predictions/ collects its answers
 cycles/000007/analysis/              members/ and statistics.nc: the next cycle's start. Also comparison.nc.
 cycles/failures/                     the logs of failed attempts, which outlast `keep`
+reanalysis/000007/                   its statistics.nc and observations.nc, which outlast `keep` too
 members/, statistics.nc              the latest analysis, as hard links where the file system has them
 """
 

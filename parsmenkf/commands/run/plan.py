@@ -82,8 +82,8 @@ class Plan:
         return 0 < (self.lag(record, cycle) or 0) <= 1 + SAME_DATE
 
     def truth(self, cycle: int) -> Path:
-        name = fill(self.settings.truth or "", {"time": Moment(self.time(cycle), self.calendar)}, "truth")
-        return self.truth_dir / os.path.expanduser(name)
+        known = {"time": Moment(self.time(cycle), self.calendar), "cycle": cycle}
+        return self.truth_dir / os.path.expanduser(fill(self.settings.truth or "", known, "truth"))
 
     def label(self, number: int) -> str:
         return "free run" if number == FREE else self.ensemble.members.labels[number - 1]

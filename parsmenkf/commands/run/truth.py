@@ -1,19 +1,23 @@
 """Scores against a known truth, as in an experiment with simulated observations. Only the root reads it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from parsmenkf.commands.run.plan import Plan
+from parsmenkf.cycling.failures import FREE
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
 from parsmenkf.formats.ensemble import comparison, single, statistics, tiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.parallel.team import Team
 from parsmenkf.state.fields import Field
+
+SCORED = ("forecast", "analysis", "free")
 
 
 def scored_field(plan: Plan, candidates: Sequence[str]) -> str:
@@ -44,24 +48,78 @@ def start_free_run(plan: Plan, members: Sequence[Restart], folder: Path) -> Rest
     return single.write_fields(members[0], rows, folder, [file.relative for file in members[0]])
 
 
-def errors(plan: Plan, field: Field, cycle: int, analysis: Path, free: Restart | None) -> dict[str, float]:
-    """Return the rms errors, over the cells that both the truth and the analysis have. Keep the fields."""
-    truth = single.read_field(_truth_files(plan, cycle), field)
+def suffixes(name: str, quantity: str) -> list[str]:
+    """Return the endings of a field's series. The one that stands for the ensemble also has the bare ones."""
+    return [f"_{name.replace('/', '.')}", *[""] * (name == quantity)]
+
+
+def errors(
+    team: Team,
+    plan: Plan,
+    cycle: int,
+    analysis: Path,
+    restarts: Mapping[int, Restart],
+    quantity: str,
+    warn: Callable[[str], None],
+) -> dict[str, float]:
+    """Return to the root the rms errors of each field that the truth holds. Collective.
+
+    Only a fault in `quantity` ends the job. Its truth and free run are kept, for pictures.
+    """
+    held, series = None, {}
+    with team.together():
+        if team.is_root:
+            files = _truth_files(plan, cycle)
+            with netcdf.open_dataset(plan.truth(cycle)) as dataset:
+                held = {quantity} | {field.name for field in plan.fields if single.holds(dataset, field)}
+    held, members = team.broadcast(held), [own for number, own in restarts.items() if number != FREE]
+    for field in (field for field in plan.fields if field.name in held):
+        analysed = field in plan.ensemble.fields
+        if not analysed and field.role != "analysed":  # it is fixed, or has no mean
+            continue
+        try:
+            means = None if analysed else [_mean(team, members, field)] * 2
+            with team.together():
+                if team.is_root:
+                    given = {"truth": files} | ({"free": restarts[FREE]} if FREE in restarts else {})
+                    fields = {kind: single.read_field(own, field) for kind, own in given.items()}
+                    means = means or _means(analysis, field, fields if field.name == quantity else {})
+                    for kind, error in _rms_errors(*means, **fields).items():
+                        series |= {f"rmse_{kind}{end}": error for end in suffixes(field.name, quantity)}
+        except InputError as error:
+            if field.name == quantity:
+                raise
+            warn(f"{field.name} is not scored against the truth. {error}")
+    return series
+
+
+def _mean(team: Team, members: Sequence[Restart], field: Field) -> Array:
+    total = np.zeros(tuple(field.lengths.values()))
+    with team.together():
+        for member in members[team.rank :: team.size]:
+            total += single.read_field(member, field)
+    return team.reduce(total.ravel()).reshape(total.shape) / len(members)
+
+
+def _means(analysis: Path, field: Field, kept: Mapping[str, Array]) -> list[Array]:
+    """Return the means of the forecast and of the analysis, and write any `kept` fields beside them."""
     with netcdf.open_dataset(analysis / statistics.NAME) as dataset:
         mean, increment = (netcdf.read_values(dataset[f"{field.name}_{k}"]) for k in ("mean", "increment"))
-        dims = dataset[f"{field.name}_mean"].dimensions
-    fields = {"truth": truth} | ({} if free is None else {"free": single.read_field(free, field)})
-    comparison.write_comparison(analysis, field.name, dims, fields)
+        if kept:
+            comparison.write_comparison(analysis, field.name, dataset[f"{field.name}_mean"].dimensions, kept)
+    return [mean - increment, mean]
+
+
+def _rms_errors(forecast: Array, mean: Array, truth: Array, free: Array | None = None) -> dict[str, float]:
+    """They are over the cells that both the truth and the analysis have."""
     cells = np.isfinite(truth) & np.isfinite(mean)
 
-    def rms(estimate: Array) -> float:
-        return float(np.sqrt(np.mean(np.square(estimate - truth)[cells]))) if cells.any() else np.nan
+    def rms(estimate: Array | None) -> float:
+        if estimate is None or not cells.any():
+            return np.nan
+        return float(np.sqrt(np.mean(np.square(estimate - truth)[cells])))
 
-    return {
-        "rmse_forecast": rms(mean - increment),
-        "rmse_analysis": rms(mean),
-        "rmse_free": np.nan if free is None else rms(fields["free"]),
-    }
+    return dict(zip(SCORED, map(rms, (forecast, mean, free)), strict=True))
 
 
 def _truth_files(plan: Plan, cycle: int) -> Restart:
