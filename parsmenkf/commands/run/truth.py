@@ -66,7 +66,7 @@ def errors(
 
     Only a fault in `quantity` ends the job. Its truth and free run are kept, for pictures.
     """
-    held, series = None, {}
+    held, series = None, dict[str, float]()
     with team.together():
         if team.is_root:
             files = _truth_files(plan, cycle)

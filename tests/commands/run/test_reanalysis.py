@@ -30,9 +30,7 @@ def days(*numbers):
     return np.datetime64("2024-01-01") + np.array(numbers, "timedelta64[D]")
 
 
-def test_that_every_cycle_is_kept_as_one_series_of_the_kalman_filter(
-    team, mpi_tmp_path, monkeypatch
-):
+def test_that_every_cycle_is_kept_as_one_series_of_the_kalman_filter(team, mpi_tmp_path, monkeypatch):
     monkeypatch.setattr(deflate, "CHUNK_BYTES", 24)  # so that chunks are ragged, and outnumber the ranks
     job = on_root(team, lambda: write_linear_job(mpi_tmp_path, cycles=4, skipped=(1, 3)))
     folder = run(job, team, keep=1).folder
