@@ -18,7 +18,7 @@ from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import remove
 from parsmenkf.formats.deflate import Chunk, Declared, write_deflated
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble import groups, statistics
+from parsmenkf.formats.ensemble import groups, outline, statistics
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.set import Labels, ObservationSet
@@ -29,7 +29,6 @@ NAME = "reanalysis"
 OBSERVATIONS = "observations.nc"
 FORMAT = 1
 _ABOUT = {"Conventions": "CF-1.8", "source": f"parsmenkf {VERSION}", "format": FORMAT}
-_OUTLINE = "parsmenkf/"  # the group from which a report draws the grid, which is the same in every cycle
 _TEXTS = (
     *("variable", "type", "status", "id", "units", "error_units"),
     *("level_kind", "level_units", "datum", "position_units"),
@@ -113,8 +112,8 @@ def _write_statistics(team: Team, source: Path, path: Path, cycle: Cycle) -> Non
     with team.together():
         if team.is_root:
             with netcdf.open_dataset(source) as dataset:
-                found = {groups.path_of(v): v for g in groups.walk(dataset) for v in g.variables.values()}
-                found = {name: own for name, own in found.items() if not name.startswith(_OUTLINE)}
+                kept = [own for own in groups.walk(dataset) if own.path.split("/")[1] != outline.GROUP]
+                found = {groups.path_of(own): own for group in kept for own in group.variables.values()}
                 named = {name: netcdf.text_attribute(v, "coordinates").split() for name, v in found.items()}
                 for name, own in found.items():
                     lengths = {renamed(dim): length for dim, length in netcdf.lengths_of(own).items()}

@@ -23,7 +23,7 @@ from tests.support.files import on_root, write_nc
 def series(folder, name, dim):
     """As the manual does it."""
     paths = sorted(folder.glob(f"reanalysis/*/{name}.nc"))
-    return xr.concat(map(xr.load_dataset, paths), dim, data_vars="minimal", coords="minimal")
+    return xr.concat(map(xr.load_dataset, paths), dim, data_vars="minimal")
 
 
 def days(*numbers):
