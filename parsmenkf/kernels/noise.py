@@ -23,6 +23,7 @@ from parsmenkf.kernels.streams import Streams
 
 # These three are part of what a seed means.
 _SPACING, _TAPS, _BITS = 0.8, 6, 12
+_PLANE = _TAPS**2
 _HELD = 256  # vertical nodes whose draws are kept while the points stay in one cell
 FARTHEST = 1e14  # lengths from the origin, beyond which float64 cannot place a point in its cell
 
@@ -49,14 +50,16 @@ class NoiseLattice:
 
     def __init__(self, positions: Array, periods: Array) -> None:
         self._around, self._spacing = np.zeros(3, np.int64), np.full(3, _SPACING)
-        self._around[positions.shape[1] :] = 1  # an axis that is lacking is a circle of one node
-        for axis in np.flatnonzero(periods):
-            self._around[axis] = max(round(periods[axis] / _SPACING), 1)
-            self._spacing[axis] = periods[axis] / self._around[axis]
+        lacking = 3 - positions.shape[1]
+        self._around[:lacking] = 1  # such an axis is a circle of one node
+        for axis, period in enumerate(periods, lacking):
+            if period:
+                self._around[axis] = max(round(period / _SPACING), 1)
+                self._spacing[axis] = period / self._around[axis]
         self.placed = np.isfinite(positions.sum(axis=1))
         known = np.flatnonzero(self.placed)
         places = np.zeros((len(known), 3))
-        places[:, : positions.shape[1]] = positions[known]
+        places[:, lacking:] = positions[known]
         places /= self._spacing
         order = np.lexsort(np.floor(places).T)
         self._points, self._places = known[order], places[order]
@@ -109,11 +112,38 @@ def _weigh(place: float, spacing: float, around: int, taps: Array, row: int) -> 
 
 
 @vectorized
-def _dot(stencil: Array, draws: Array, slot: int, size: int) -> float:
+def _dot(across: Array, plane: Array, draws: Array, slot: int, planes: int) -> float:
     total = 0.0
-    for node in range(size):
-        total += stencil[node] * draws[slot, node]
+    for tap in range(planes):
+        inner = 0.0
+        for node in range(_PLANE):
+            inner += plane[node] * draws[slot, tap, node]
+        total += across[0, tap] * inner
     return total
+
+
+@inlined
+def _draw(
+    names: Keys,
+    height: int,
+    keys: Keys,
+    weights: Array,
+    quantiles: Array,
+    hashes: Keys,
+    draws: Array,
+    slot: int,
+    planes: int,
+) -> None:
+    """Fill draws[slot] for a cell's nodes. The top bits of a node's hash times an odd key pick a quantile."""
+    for tap in range(planes):
+        for j in range(_TAPS):
+            for k in range(_TAPS):
+                hashes[j * _TAPS + k] = _mixed(names[0, tap] + names[1, j] + names[2, k], height)
+                draws[slot, tap, j * _TAPS + k] = 0.0
+        for draw in range(len(keys)):
+            key, weight = keys[draw], weights[draw]
+            for node in range(_PLANE):
+                draws[slot, tap, node] += weight * quantiles[hashes[node] * key >> np.uint64(64 - _BITS)]
 
 
 @compiled
@@ -130,32 +160,23 @@ def _smooth(
     result: Array,
 ) -> None:
     """The points come cell by cell. A cell's draws and a column's sums are made when first needed."""
-    layers, most = len(levels), _TAPS**3
-    across, down, counts = np.empty((3, _TAPS)), np.empty((layers, _TAPS)), np.empty(3, np.int64)
-    for axis in range(3):
-        counts[axis] = around[axis] if 0 < around[axis] < _TAPS else _TAPS
-    size, firsts, cell = counts[0] * counts[1] * counts[2], np.zeros(3, np.int64), 0
-    tops, weighed = np.zeros(layers, np.int64), np.full(layers, np.nan)
-    stencil, nodes, hashes = np.empty(most), np.empty(most, np.uint64), np.empty(most, np.uint64)
-    draws, sums = np.empty((_HELD, most)), np.empty(_HELD)
+    layers, planes, cell = len(levels), 1 if around[0] == 1 else _TAPS, 0
+    across, down, plane = np.empty((3, _TAPS)), np.empty((layers, _TAPS)), np.empty(_PLANE)
+    firsts, tops, weighed = np.zeros(3, np.int64), np.zeros(layers, np.int64), np.full(layers, np.nan)
+    names, hashes = np.empty((3, _TAPS), np.uint64), np.empty(_PLANE, np.uint64)
+    draws, sums = np.empty((_HELD, planes, _PLANE)), np.empty(_HELD)
     held = np.full((_HELD, 3), -1)  # each slot's vertical node, and the cell and point that it is good for
     for number in range(len(points)):
         for axis in range(3):
             first = _weigh(places[number, axis], spacing[axis], around[axis], across, axis)
-            if first != firsts[axis]:
+            if first != firsts[axis] or number == 0:
                 firsts[axis], cell = first, number
-        node = 0
-        for i in range(counts[0]):
-            for j in range(counts[1]):
-                for k in range(counts[2]):
-                    stencil[node + k] = across[0, i] * across[1, j] * across[2, k]
-                for k in range(counts[2] if cell == number else 0):
-                    name = np.uint64(1)
-                    for axis, tap in ((0, i), (1, j), (2, k)):
-                        index = firsts[axis] + tap
-                        name = _mixed(name, index % around[axis] if around[axis] else index)
-                    nodes[node + k] = name
-                node += counts[2]
+                for tap in range(_TAPS):
+                    index = (first + tap) % around[axis] if around[axis] else first + tap
+                    names[axis, tap] = _mixed(np.uint64(axis + 1), index)
+        for j in range(_TAPS):
+            for k in range(_TAPS):
+                plane[j * _TAPS + k] = across[1, j] * across[2, k]
         for layer in range(layers):
             level, total = levels[layer, points[number] if levels.shape[1] > 1 else 0], 0.0
             if level != weighed[layer]:
@@ -165,15 +186,8 @@ def _smooth(
                 slot = height & (_HELD - 1)
                 if held[slot, 0] != height or held[slot, 1] != cell:
                     held[slot, 0], held[slot, 1], held[slot, 2] = height, cell, -1
-                    for node in range(size):
-                        hashes[node], draws[slot, node] = _mixed(nodes[node], height), 0.0
-                    for draw in range(len(keys)):
-                        key, weight = keys[draw], weights[draw]
-                        for node in range(size):
-                            draws[slot, node] += (
-                                weight * quantiles[hashes[node] * key >> np.uint64(64 - _BITS)]
-                            )
+                    _draw(names, height, keys, weights, quantiles, hashes, draws, slot, planes)
                 if held[slot, 2] != number:
-                    held[slot, 2], sums[slot] = number, _dot(stencil, draws, slot, size)
+                    held[slot, 2], sums[slot] = number, _dot(across, plane, draws, slot, planes)
                 total += down[layer, tap] * sums[slot]
             result[layer, points[number]] = total

@@ -65,4 +65,6 @@ def _page(folder: Path) -> Page:
         from parsmenkf.report.scaling import scaling_page
 
         return scaling_page(finished)
+    if finished["command"] == "perturb":
+        raise InputError(f"{folder} holds perturbed members. Give the output folder of their analyze or run.")
     raise InputError(f"{folder} has lost its {history.NAME}. Run the job again.")

@@ -33,10 +33,9 @@ class FieldNoise:
         self._lattices: dict[object, NoiseLattice] = {}
         self._levels: dict[str, Any] = {}
         for field in fields:
-            if (grid := field.horizontal) is None:
-                self._lattices[field] = NoiseLattice(
-                    np.arange(0.0, _APART * field.size, _APART)[:, None], np.zeros(1)
-                )
+            if (grid := field.horizontal) is None:  # a profile is one column
+                apart = np.arange(0.0, _APART * (field.size if field.layers == 1 else 1), _APART)
+                self._lattices[field] = NoiseLattice(apart[:, None], np.zeros(1))
                 continue
             if grid not in self._lattices:
                 self._lattices[grid] = _lattice(grid, length, period)
@@ -52,6 +51,10 @@ class FieldNoise:
         keys, weights = centred_draws(streams, f"perturb {field.name}", member, members)
         lattice = self._lattices[field.horizontal or field]
         return lattice.noise(keys, std * weights, self._levels.get(field.name)).ravel()
+
+
+def compile_noise() -> None:
+    NoiseLattice(np.zeros((0, 1)), np.zeros(1)).noise(*centred_draws(Streams(0), "", 0, 2))
 
 
 def _lattice(grid: Horizontal, length: float, period: Sequence[float]) -> NoiseLattice:

@@ -12,14 +12,15 @@ import numpy as np
 
 from parsmenkf.analysis.limits import field_limits
 from parsmenkf.commands.files.ensemble import describe_files, require_one_unit
-from parsmenkf.commands.start.fields import FieldNoise, level_fields
+from parsmenkf.commands.start.fields import FieldNoise, compile_noise, level_fields
 from parsmenkf.commands.start.state import Warn, job_and_keys, load_state, one_state, require
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import MemberFiles, grid_paths, member_paths
 from parsmenkf.formats.ensemble.saving import Changes, save
-from parsmenkf.formats.ensemble.views import View
+from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.jobfile import Job
 from parsmenkf.formats.output import claim_output
+from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array, Indices, Limits, Rows
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.listener import Listener
@@ -67,6 +68,8 @@ def run_perturb(
         place = Settings(out=settings.out, overwrite=settings.overwrite)
     inputs = [*(file.path for file in files.files), *grid_paths(settings.grid), *filter(None, [path])]
     with claim_output(team, "perturb", place, "perturb", inputs) as output:
+        with team.root_first():
+            compile_noise()
         with team.together():
             own = Blocks.even(plan.members, team.size).items(team.rank)
             done = _write_members(plan, own, output.work / "members", listener.warn) if own else None
@@ -151,25 +154,33 @@ class _Share:
 
 def _write_members(plan: _Plan, own: range, folder: Path, warn: Warn) -> _Share:
     """It does not communicate: the ranks' members are centred by their draws."""
-    fields, steps = list(plan.std), dict[Field, float]()
+    fields, steps = list(plan.std), dict.fromkeys(plan.std, np.inf)
 
-    def watch(view: View, *_: object) -> None:
-        if view.field in plan.std and view.packing.stored.kind != "f":
-            steps[view.field] = abs(view.packing.scale)
+    def watch(view: View, _: Piece, values: Array) -> None:
+        if view.field in steps:
+            steps[view.field] = min(steps[view.field], _finest_step(view.packing, values))
 
     names = [*(field.name for field in fields), *level_fields(fields, plan.scale)]
     store = load_state(Team(), plan.files, plan.description, names, warn, watch)
-    for field in (field for field, step in steps.items() if plan.std[field] < step):
-        warn(
-            f"{field.name} is stored in steps of {steps[field]:g}, which is more than its spread, so "
-            "rounding changes the noise. Store it unpacked, or give a larger spread."
-        )
+    for field in (field for field in fields if plan.std[field] < steps[field] < np.inf):
+        stored = f"{field.storage.path} stores {field.name} in steps of {steps[field]:.3g}, so rounding"
+        remedy = "Give a larger spread, or store it more finely."
+        if 4 * plan.std[field] < steps[field]:
+            raise InputError(f"{stored} would remove a spread of {plan.std[field]:g}. {remedy}")
+        warn(f"{stored} distorts a spread of {plan.std[field]:g}. {remedy}")
     noise = FieldNoise(fields, store, plan.length, plan.description.period, plan.scale, warn)
     share = _Share({f.name: store.missing.count(store.layout.rows(f)) for f in fields}, Counter(), set())
     for member in own:
         name = f"mem{member + 1:0{max(len(str(plan.members)), 3)}}"
         _write_member(plan, store, noise, member, folder / name, share)
     return share
+
+
+def _finest_step(packing: Packing, values: Array) -> float:
+    if packing.stored.kind != "f":
+        return abs(packing.scale)
+    least = np.fmin.reduce(np.abs(values), None, where=values != 0, initial=np.inf)
+    return float(least * np.finfo(packing.stored).eps / 2)
 
 
 def _write_member(
@@ -216,8 +227,8 @@ def _outcome(plan: _Plan, shares: Sequence[_Share], warn: Warn) -> dict[str, dic
             )
         elif (name, False) not in written:
             raise InputError(
-                f"A spread of {std:g} changes no value of {name}. Give one that {plan.description.path} can "
-                "store, and check the mask and the bounds."
+                f"{plan.description.path}: {name} has no cell that could be perturbed. Check its mask, its "
+                "positions and its bounds."
             )
         clipped = sum(share.clipped[name] for share in shares)
         variables[name] = {"cells": field.size, "missing": missing, "std": std, "clipped": clipped}

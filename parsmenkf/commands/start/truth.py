@@ -102,9 +102,8 @@ def _predict(
     predicted = observe(table, untimed, state, owners)
     values[table.used] = predicted[:, 0]
     if timed:
-        values[rows] = RecordFiles(truth, timed, own).predict(table, rows, state, owners, in_memory, warn)[
-            :, 0
-        ]
+        records = RecordFiles(truth, timed, own)
+        values[rows] = records.predict(table, rows, state, owners, in_memory, warn)[:, 0]
     for text in level_warnings(table, types):
         warn(text)
     return np.where(table.used, values, np.nan)

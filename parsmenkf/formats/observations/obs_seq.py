@@ -106,10 +106,10 @@ def _read_header(words: str, request: Request) -> _Header:
             f"{request.path}: its header claims {fields:,} copies and QC fields "
             f"but names {len(names)}. {_AGAIN}"
         )
-    if not copies and int(match["size"]):
+    if not copies and int(match["size"]) and request.source.needs_value:
         raise InputError(
             f"{request.path} defines observations but holds no values, as an obs_seq.in does. "
-            "Give the obs_seq.out that was made from it."
+            "Give the obs_seq.out that was made from it, or make values with simulate."
         )
     types = dict(zip(map(int, pairs[::2]), pairs[1::2], strict=True))
     return _Header(types, names[:copies], names[copies:], int(match["size"]), int(match["first"]))
@@ -328,7 +328,8 @@ def read_obs_seq(request: Request) -> Iterator[Reading]:
     records = _records(text.Part(path), request)
     header = _read_header(next(records)[0], request)
     flags = [test.column for test in source.quality] or [name for name in header.flags if name]
-    fields = [_value_copy(header, request), *(_field(name, header, request) for name in flags)]
+    copy = [_value_copy(header, request)] if header.copies else []
+    fields = [*copy, *(_field(name, header, request) for name in flags)]
     _add_records(first := _Body(header, fields), next(records, [])[:1])  # all must have its kind of location
     del records
     body, before = _read_body(header, fields, first.location, request)
@@ -339,15 +340,18 @@ def read_obs_seq(request: Request) -> Iterator[Reading]:
     columns = body.columns()
     keys, following, types, seconds, days, variance = columns[:6]
     _check_links(keys, following, header, request)
-    value, *flag_values = columns[-len(fields) :]
+    place, copied, flag_values = np.split(
+        columns[6:], [len(columns) - 6 - n for n in (len(fields), len(flags))]
+    )
     reading = Reading(table, dict(zip(flags, flag_values, strict=True)), serial_ids=True)
     table.variable = _type_names(types, header, table)
     request.ranks.meet()
     distinct, index = np.unique(keys, return_inverse=True)
     table.id = Labels(index.astype(np.int32), tuple(map(str, map(int, distinct.tolist()))))
-    reading.set_numbers("value", value.copy())
+    if copy:
+        reading.set_numbers("value", copied[0].copy())
     reading.set_numbers("error_variance", variance.copy())
-    _set_location(reading, body.location, columns[6 : -len(fields)], request)
+    _set_location(reading, body.location, place, request)
     request.ranks.meet()
     if "level" in source.columns:
         table.level = np.full(body.size, np.nan)

@@ -168,8 +168,9 @@ def _reject_missing(reading: Reading, source: Source) -> None:
         table.error = np.where(is_code(table.error, codes), np.nan, table.error)
     table.level = np.where(is_code(table.level, ALWAYS_MISSING), np.nan, table.level)
     gaps = ~np.isfinite(table.value)
-    if reading.legible and not source.needs_value:  # then only a row that lacks its error too is a gap
-        gaps &= np.isnan(table.error) & ("value" in reading.declared and not source.errors)
+    if not source.needs_value:  # a product's gaps stay, but a table's row must lack its error too
+        gaps &= "value" in reading.declared
+        gaps &= np.isnan(table.error) & (not source.errors) if reading.legible else True
     table.reject(gaps, reasons.MISSING_VALUE)
 
     # A code such as -999 must not wrap round the globe to a real longitude.
