@@ -54,6 +54,8 @@ def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -
     elif arguments.command == "inspect":
         from parsmenkf.commands.inspect.command import run_inspect
 
+        if arguments.files:
+            flags["ensemble"] = (*arguments.files, *flags.get("ensemble", ()))
         run_inspect(arguments.job, flags, arguments.json, listener)
     elif arguments.command == "example":
         from parsmenkf.commands.example import write_example

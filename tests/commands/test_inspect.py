@@ -77,3 +77,12 @@ def test_that_what_is_lacking_takes_a_line_and_radians_are_shown_in_degrees(tmp_
     write_nc(tmp_path / "icon.nc", variables | {"zos": ("ncells", np.ones(3))})
     text = printed(capsys, "--ensemble", tmp_path / "icon.nc")
     assert "lon = clon 10 to 20" in text and "\n  sea_water_salinity: lacks so, s_acc, S, ...\n" in text
+
+
+def test_that_a_bare_file_shows_its_records_and_the_spacing_of_its_grid(tmp_path, capsys):
+    clock = {"time": ("time", [0.0, 1, 2], {"units": "days since 2020-01-01"})}
+    grid = lon_lat(np.arange(5) / 10, 60 + np.arange(4) / 10)
+    path = write_nc(tmp_path / "state.nc", grid | clock | {"t": ("time lat lon", LAYERED)})
+    text = " ".join(printed(capsys, path).split())
+    assert "one of 3 records from 2020-01-01T00:00:00 to 2020-01-03T00:00:00" in text
+    assert "points about 5.5 km apart" in text  # 11.1 km times cos(60.15 degrees)

@@ -1,18 +1,24 @@
 """A state's description as plain data, which is what `inspect --json` prints."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from parsmenkf.formats.ensemble.members import MemberFiles
+from parsmenkf.formats.ensemble.records import every_record
+from parsmenkf.formats.netcdf import open_dataset
+from parsmenkf.kernels.tapers import EARTH_RADIUS_KM
 from parsmenkf.observations.names import STANDARD_NAMES, meanings
 from parsmenkf.settings.job import Settings
 from parsmenkf.state.description import StateDescription
-from parsmenkf.state.fields import Coordinate, Field
+from parsmenkf.state.fields import Coordinate, Field, Horizontal
+from parsmenkf.state.grids.geometry import in_space
 from parsmenkf.state.roles import DIRECTION, wraps_message
 
 FORMAT = 1
+_SAMPLE = 9
 
 
 def findings(members: MemberFiles, description: StateDescription, settings: Settings) -> dict[str, Any]:
@@ -30,12 +36,21 @@ def findings(members: MemberFiles, description: StateDescription, settings: Sett
         "members": len(members),
         "member_dim": members.member_dim,
         "time": None if members.record.seconds is None else members.record.date,
+        "records": _records(members),
         "conventions": description.model and description.model.name,
         "axes": description.axes,
         "variables": variables,
         "observable": observable,
         "not_observable": lacking,
     }
+
+
+def _records(members: MemberFiles) -> dict[str, Any] | None:
+    """Return the dates that the first member's file offers, if there is a choice."""
+    file = next(file for file in members.firsts if file.record is members.record)
+    with open_dataset(file.path) as dataset:
+        records = sorted(every_record(dataset, file.path, members.member_dim), key=lambda r: r.seconds or 0)
+    return {"count": len(records), "range": [records[0].date, records[-1].date]} if records[1:] else None
 
 
 def _variable(field: Field, chosen: set[str] | None) -> dict[str, Any]:
@@ -72,9 +87,22 @@ def _position(field: Field) -> dict[str, Any] | None:
             axis: _coordinate(own, np.degrees(1) if horizontal.sphere and _in_radians(own) else 1)
             for axis, own in zip(horizontal.axes, horizontal.coordinates, strict=False)
         },
+        "spacing_km": _spacing(horizontal) if horizontal.sphere else None,
         "cells": field.evidence.get("cells"),
         "evidence": field.evidence.get("position", ""),
     }
+
+
+@lru_cache(16)
+def _spacing(horizontal: Horizontal) -> float | None:
+    """Return the km to the nearest other point, as the median of a sample. It guides lengths and radii."""
+    points = horizontal.grid.coords(np.arange(horizontal.size))
+    points = in_space(points[np.isfinite(points.sum(axis=1))], True)
+    chosen = np.linspace(0, len(points), _SAMPLE + 2).astype(np.intp)[1:-1] if len(points) else ()
+    gaps = (2 - 2 * points @ points[k] for k in chosen)  # squared chords
+    nearest = [np.min(own, where=own > 1e-14, initial=np.inf) for own in gaps]
+    spacing = EARTH_RADIUS_KM * float(np.sqrt(np.median(nearest or np.inf)))
+    return float(f"{spacing:.2g}") if np.isfinite(spacing) else None
 
 
 def _in_radians(coordinate: Coordinate) -> bool:

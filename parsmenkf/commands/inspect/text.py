@@ -53,10 +53,12 @@ def as_text(found: Mapping[str, Any]) -> str:
 
 
 def _heading(found: Mapping[str, Any]) -> str:
+    records = found["records"]
     facts = [
         counted(found["members"], "member")
         + (f" along {found['member_dim']}" if found["member_dim"] else ""),
         f"at {found['time']}" if found["time"] else "with no date",
+        *(["one of {count} records from {range[0]} to {range[1]}".format(**records)] if records else []),
         f"conventions {found['conventions'] or 'none'}",
         f"observations are placed by {' and '.join(found['axes'])}" if found["axes"] else "no positions",
     ]
@@ -66,6 +68,7 @@ def _heading(found: Mapping[str, Any]) -> str:
 def _grid(position: Mapping[str, Any]) -> str:
     shape = " x ".join(f"{dim} {length}" for dim, length in position["dimensions"].items())
     spans = [f"{axis} = {own['name']} {_span(own)}" for axis, own in position["coordinates"].items()]
+    spans += [f"points about {position['spacing_km']:g} km apart"] if position["spacing_km"] else []
     cells = [f"cells {re.sub(_KEY, '', position['cells'])}"] if position["cells"] else []
     return ", ".join([f"{position['grid']}, {shape}", *spans, *cells]) + _because(position["evidence"])
 

@@ -48,7 +48,7 @@ class FieldNoise:
 
     def of(self, field: Field, std: float, streams: Streams, member: int, members: int) -> Array:
         """Return the noise of the field's first rows, which the others repeat."""
-        keys, weights = centred_draws(streams, f"perturb {field.name}", member, members)
+        keys, weights = centred_draws(streams, f"perturb {members} {field.name}", member, members)
         lattice = self._lattices[field.horizontal or field]
         return lattice.noise(keys, std * weights, self._levels.get(field.name)).ravel()
 

@@ -1,5 +1,7 @@
 """The command `perturb`: an ensemble from one state. Each rank writes its own members, one at a time."""
 
+import glob
+import shlex
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -19,7 +21,7 @@ from parsmenkf.formats.ensemble.members import MemberFiles, grid_paths, member_p
 from parsmenkf.formats.ensemble.saving import Changes, save
 from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.jobfile import Job
-from parsmenkf.formats.output import claim_output
+from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array, Indices, Limits, Rows
 from parsmenkf.kernels.streams import Streams
@@ -80,16 +82,7 @@ def run_perturb(
         output.finish(
             {"settings": given, "members": plan.members, "time": date, "variables": variables, "seconds": {}}
         )
-    lines = [f"Made {counted(plan.members, 'member')}{f' at {date}' * bool(date)}, with seed {settings.seed}"]
-    for field, facts in zip(plan.std, variables.values(), strict=True):
-        alone = f" ({facts['missing']} missing, left alone)" * bool(facts["missing"])
-        clipped = f", {facts['clipped']} values clipped to the bounds" * bool(facts["clipped"])
-        spread = f"{facts['std']:g}" + f" ({field.units})" * bool(field.units)
-        lines.append(f"  {field.name}: {facts['cells']} cells{alone}, spread {spread}{clipped}")
-    lines.append(
-        f"They are in {output.folder / 'members' / 'mem*'} ({time.perf_counter() - output.started:.1f} s)"
-    )
-    listener.note("\n".join(lines))
+    listener.note(_closing_words(plan, settings, variables, output))
     return output.folder
 
 
@@ -233,3 +226,20 @@ def _outcome(plan: _Plan, shares: Sequence[_Share], warn: Warn) -> dict[str, dic
         clipped = sum(share.clipped[name] for share in shares)
         variables[name] = {"cells": field.size, "missing": missing, "std": std, "clipped": clipped}
     return variables
+
+
+def _closing_words(plan: _Plan, settings: Perturbation, variables: Mapping[str, Any], output: Output) -> str:
+    record, grids = plan.files.record, [field.horizontal for field in plan.std if field.horizontal]
+    unit = "km" if grids and grids[0].sphere else "in the grid's unit"
+    facts = [f"Made {plan.members} members" + f" at {record.date}" * (record.seconds is not None)]
+    facts += [f"length {plan.length:g} {unit}"] * bool(grids)
+    facts += [f"vertical length {settings.vertical_length}"] * bool(plan.scale)
+    lines = [", ".join([*facts, f"seed {settings.seed}"])]
+    for field, own in zip(plan.std, variables.values(), strict=True):
+        name = field.name + f" ({field.units})" * bool(field.units)
+        alone = f" ({own['missing']} missing, left alone)" * bool(own["missing"])
+        clipped = f", {counted(own['clipped'], 'value')} clipped to the bounds" * bool(own["clipped"])
+        lines.append(f"  {name}: {own['cells']} cells{alone}, spread {own['std']:g}{clipped}")
+    pattern = Path(glob.escape(str(output.folder)), "members", "mem*")
+    seconds = time.perf_counter() - output.started
+    return "\n".join([*lines, f"The members are {shlex.quote(str(pattern))} ({seconds:.1f} s)"])

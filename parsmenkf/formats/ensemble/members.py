@@ -21,7 +21,7 @@ from parsmenkf.formats.netcdf import (
     shape_of,
     text_attribute,
 )
-from parsmenkf.formats.paths import below_common_folder, expand, natural_order
+from parsmenkf.formats.paths import below_common_folder, expand, matches, natural_order
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.state import cf
 
@@ -95,7 +95,9 @@ def member_paths(patterns: Sequence[str], grid: str | Sequence[str] | None = Non
             except OSError as cause:
                 raise InputError(f"The folder {path} cannot be read: {cause.strerror}.") from None
             if not inside:
-                raise InputError(f"The folder {path} holds no NetCDF file. Name the members' files.")
+                below = [own for own in (path / "mem*", path / "members" / "mem*") if matches(f"{own}[0-9]")]
+                hint = f", or their folders, as '{below[0]}'" if below else ""
+                raise InputError(f"The folder {path} holds no NetCDF file. Name the members' files{hint}.")
         paths += inside
     grids = {_identity(path) for path in grid_paths(grid)}
     others = [path for path in paths if _identity(path) not in grids]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from parsmenkf.cli.main import main
 from parsmenkf.errors import InputError
-from tests.support.files import EAST, NORTH, lon_lat, on_root, read_nc, write_job, write_nc
+from tests.support.files import EAST, NORTH, analyze, lon_lat, on_root, read_nc, write_job, write_nc
 from tests.support.start import TABLES, perturb
 
 DEPTH = {"units": "m", "positive": "down"}
@@ -256,6 +256,8 @@ def test_that_an_ensemble_is_neither_taken_for_a_state_nor_overwritten(tmp_path,
         with pytest.raises(InputError, match=message):
             perturb(tmp_path / "out", source, f"{words} {more}")
     assert (perturb(tmp_path / "out", state, f"{words} --overwrite").members() != first).any()
+    with pytest.raises(InputError, match=r"or their folders, as '.*/out/members/mem\*'"):
+        analyze(tmp_path, ensemble=str(tmp_path / "out"), obs=str(state), out=str(tmp_path / "analysis"))
     assert main(["report", str(tmp_path / "out")]) == 2
     assert "analyze" in capsys.readouterr().err
 
