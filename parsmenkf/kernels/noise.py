@@ -112,13 +112,10 @@ def _weigh(place: float, spacing: float, around: int, taps: Array, row: int) -> 
 
 
 @vectorized
-def _dot(across: Array, plane: Array, draws: Array, slot: int, planes: int) -> float:
+def _dot(stencil: Array, draws: Array, slot: int) -> float:
     total = 0.0
-    for tap in range(planes):
-        inner = 0.0
-        for node in range(_PLANE):
-            inner += plane[node] * draws[slot, tap, node]
-        total += across[0, tap] * inner
+    for node in range(len(stencil)):
+        total += stencil[node] * draws[slot, node]
     return total
 
 
@@ -139,11 +136,13 @@ def _draw(
         for j in range(_TAPS):
             for k in range(_TAPS):
                 hashes[j * _TAPS + k] = _mixed(names[0, tap] + names[1, j] + names[2, k], height)
-                draws[slot, tap, j * _TAPS + k] = 0.0
+                draws[slot, tap * _PLANE + j * _TAPS + k] = 0.0
         for draw in range(len(keys)):
             key, weight = keys[draw], weights[draw]
             for node in range(_PLANE):
-                draws[slot, tap, node] += weight * quantiles[hashes[node] * key >> np.uint64(64 - _BITS)]
+                draws[slot, tap * _PLANE + node] += (
+                    weight * quantiles[hashes[node] * key >> np.uint64(64 - _BITS)]
+                )
 
 
 @compiled
@@ -164,7 +163,7 @@ def _smooth(
     across, down, plane = np.empty((3, _TAPS)), np.empty((layers, _TAPS)), np.empty(_PLANE)
     firsts, tops, weighed = np.zeros(3, np.int64), np.zeros(layers, np.int64), np.full(layers, np.nan)
     names, hashes = np.empty((3, _TAPS), np.uint64), np.empty(_PLANE, np.uint64)
-    draws, sums = np.empty((_HELD, planes, _PLANE)), np.empty(_HELD)
+    draws, sums, stencil = np.empty((_HELD, planes * _PLANE)), np.empty(_HELD), np.empty(planes * _PLANE)
     held = np.full((_HELD, 3), -1)  # each slot's vertical node, and the cell and point that it is good for
     for number in range(len(points)):
         for axis in range(3):
@@ -177,6 +176,10 @@ def _smooth(
         for j in range(_TAPS):
             for k in range(_TAPS):
                 plane[j * _TAPS + k] = across[1, j] * across[2, k]
+        for tap in range(planes):
+            weight = across[0, tap]
+            for node in range(_PLANE):
+                stencil[tap * _PLANE + node] = weight * plane[node]
         for layer in range(layers):
             level, total = levels[layer, points[number] if levels.shape[1] > 1 else 0], 0.0
             if level != weighed[layer]:
@@ -188,6 +191,6 @@ def _smooth(
                     held[slot, 0], held[slot, 1], held[slot, 2] = height, cell, -1
                     _draw(names, height, keys, weights, quantiles, hashes, draws, slot, planes)
                 if held[slot, 2] != number:
-                    held[slot, 2], sums[slot] = number, _dot(across, plane, draws, slot, planes)
+                    held[slot, 2], sums[slot] = number, _dot(stencil, draws, slot)
                 total += down[layer, tap] * sums[slot]
             result[layer, points[number]] = total

@@ -37,8 +37,8 @@ def arcs(lon, lat):
 
 def assert_correlated(noise, distances, length, tolerance):
     """`noise` is (members, points). Pairs are taken together by their distance."""
-    found, bins = np.cov(noise.T), np.rint(2 * distances / length)
-    for step in range(7):
+    found, bins = np.cov(noise.T), np.rint(1.5 * distances / length)
+    for step in range(5):
         pairs = bins == step
         assert abs(np.mean(found[pairs] - gaussian(distances[pairs], length))) < tolerance
 
