@@ -95,6 +95,9 @@ def _plan(files: MemberFiles, settings: Perturbation, job: Job, warn: Warn) -> _
         return {short_name(name, description.variables): value for name, value in table.items()}
 
     std = by_short_name(settings.std)
+    for name in sorted(std.keys() & description.derived.keys()):
+        stored = ", ".join(dict.fromkeys(description.derived[name].values.fields))
+        raise InputError(f"{name} is not stored, but worked out from {stored}. Give --std a stored variable.")
     fields = description.analysed(list(std))
     estimated = by_short_name(dict.fromkeys(job.keys.get("variables", ())))
     for field in fields:
@@ -128,9 +131,9 @@ def _require_perturbable(field: Field, description: StateDescription, estimated:
     if not field.horizontal and (
         field.role != "parameter" or field.size > _MOST_PARAMETERS or placed & field.row_lengths.keys()
     ):
-        axis = description.axes[0] if description.axes else "lon"
+        axis = description.axes[0] if description.axes[1:] else "lon"
         raise InputError(
-            f"{description.path}: {field.name} has no position to measure a length in. Give its coordinates "
+            f"{field.storage.path}: {field.name} has no position to measure a length in. Give coordinates "
             f'with --grid, or as coordinates.{field.name} = {{ {axis} = "NAME", ... }} under [ensemble] in a '
             "--job file."
         )

@@ -37,7 +37,7 @@ def one_state(paths: Sequence[Path], when: str | None, command: str, warn: Warn)
     if len(files) > 1:
         raise InputError(
             f"{command} takes one state, but {files.labels[0]} and {files.labels[1]} are two"
-            f"{f' of {len(files)}' * (len(files) > 2)}. Give the files of one."
+            f"{f' of {len(files)}' * (len(files) > 2)}. Give the files of one, alone."
         )
     return files
 

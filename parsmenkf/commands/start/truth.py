@@ -82,7 +82,10 @@ def _holding(paths: Sequence[Path], dates: Sequence[Sequence[Record]], when: str
             f"The truth has no record at {when}. Give --time one of its dates, from {every[0].date} to "
             f"{every[-1].date}."
         )
-    return [path for path, own in zip(paths, dates, strict=True) if not own or any(r in there for r in own)]
+    held = dict(zip(paths, dates, strict=True))
+    if any(own[-1] in there for own in dates if own):  # the next file may begin by repeating that record
+        paths = [path for path, own in held.items() if not (own[1:] and own[0] in there)]
+    return [path for path in paths if not held[path] or any(own in there for own in held[path])]
 
 
 def _predict(

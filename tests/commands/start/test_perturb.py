@@ -227,6 +227,7 @@ def test_that_a_seed_gives_one_ensemble_on_any_ranks(team, mpi_tmp_path):
         ("--members 3 --std t=-1 --length 9", "above 0"),
         ("--members 3 --std icee=1 --length 9", "no variable 'icee'. Did you mean 'ice'"),
         ("--members 3 --std h=1 --length 9 --job JOB", "h is fixed"),
+        ("--members 3 --std twice=1 --length 9 --job JOB", "worked out from t"),
         ("--members 3 --std lon=1 --length 9", "lon is a coordinate"),
         ("--members 3 --std adrift=1 --length 9", "adrift has no position"),
         ("--members 3 --std drag=1 --length 9", "length does nothing"),
@@ -239,7 +240,7 @@ def test_that_a_seed_gives_one_ensemble_on_any_ranks(team, mpi_tmp_path):
     ],
 )
 def test_that_bad_settings_are_refused_and_leave_nothing(tmp_path, words, message):
-    job = write_job(tmp_path, '[ensemble]\nfixed = ["h"]')
+    job = write_job(tmp_path, '[ensemble]\nfixed = ["h"]\nderived.twice = "2 * t"')
     with pytest.raises(InputError, match=message):
         perturb(tmp_path / "out", sea(tmp_path), words.replace("JOB", str(job)))
     assert not (tmp_path / "out").exists()

@@ -39,7 +39,9 @@ def test_that_rows_need_no_value_and_those_left_out_are_explained(tmp_path, colu
 def test_that_rows_are_observed_at_their_own_times(team, mpi_tmp_path, files):
     def make():
         for name in "tq" if "variable" in files else "t":
-            for hours in [(0.0, 2, 6)] if files == "one" else [(0.0, 2), (6.0,)]:
+            for hours in (
+                [(0.0, 2, 6)] if files == "one" else [(0.0, 2), (2.0, 6) if files == "by time" else (6.0,)]
+            ):
                 write_truth(mpi_tmp_path / f"truth/{name}{hours[0]:.0f}.nc", hours, name)
         times = ["2020-01-01T00:30", "2020-01-01T05:00", "2020-01-01T06:00", "2020-01-01T07:00", ""]
         rows = [f"{'q' if 'variable' in files and k else 't'},15,5,1,{time}" for k, time in enumerate(times)]
