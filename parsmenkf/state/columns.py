@@ -11,6 +11,7 @@ from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.fields import Field, Horizontal
 from parsmenkf.state.grids.rectilinear import Rectilinear
+from parsmenkf.state.lattice import structure
 from parsmenkf.state.runs import Runs
 from parsmenkf.state.store import MemberStore
 from parsmenkf.state.vertical_scale import Measure, VerticalScale
@@ -128,15 +129,20 @@ def grid_columns(
     """Return the columns that have a position, those that lack one, and the rows of fields with no grid."""
     store = state.local
     assert isinstance(store, MemberStore)
-    layout, groups, unlocated = store.layout, dict[object, list[Field]](), [np.zeros(0, np.intp)]
+    layout, groups, unlocated = (
+        store.layout,
+        dict[tuple[Horizontal, object], list[Field]](),
+        [np.zeros(0, np.intp)],
+    )
     measures = scale.measures if scale else {}
     for field in fields:
         if field.horizontal is None:
             unlocated.append(layout.rows(field).start + np.flatnonzero(~store.missing[layout.rows(field)]))
         else:
-            groups.setdefault((field.horizontal, _levels_key(field, measures.get(field.name))), []).append(
-                field
-            )
+            measure, on = measures.get(field.name), field.horizontal
+            if not (measure and measure.kind):  # a formula's names may mean other levels in another file
+                on = next((known for known, _ in groups if _same_places(known, on)), on)
+            groups.setdefault((on, _levels_key(field, measure)), []).append(field)
     placed, unplaced = [], []
     for group in groups.values():
         grid, measure = group[0].horizontal, measures.get(group[0].name)
@@ -176,6 +182,27 @@ def rounds_of(columns: GridColumns, state: ByMember) -> Iterator[list[Rows]]:
     ranks, step = state.team.size, max(state.slab_rows(SLAB_VALUES) // columns.starts.size, 1)
     for part in pieces(columns.count, ranks * step):
         yield [columns.rows(own).ravel() for own in np.array_split(np.arange(part.start, part.stop), ranks)]
+
+
+def _same_places(a: Horizontal, b: Horizontal) -> bool:
+    """Each of a member's files has a grid of its own, but equal ones can share their local solves."""
+    outlines = [
+        (
+            g.axes,
+            g.axis_units,
+            g.dims,
+            g.size,
+            type(g.grid),
+            structure(g.grid),
+            [c.dims for c in g.coordinates],
+        )
+        for g in (a, b)
+    ]
+    pairs = zip(a.coordinates, b.coordinates, strict=True)
+    return a is b or (
+        outlines[0] == outlines[1]
+        and all(np.array_equal(c.values, d.values, equal_nan=True) for c, d in pairs)
+    )
 
 
 def _levels_key(field: Field, measure: Measure | None) -> object:

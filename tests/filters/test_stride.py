@@ -101,3 +101,20 @@ def test_that_a_stride_is_refused_where_it_cannot_work(tmp_path):
     write_obs(tmp_path, [(1, 1, 1)])
     with pytest.raises(InputError, match="t is on a mesh"):
         analyze(tmp_path, filter="letkf", **given)
+
+
+@pytest.mark.parametrize(("shift", "solves"), [(0, 1), (1e-3, 2)])
+def test_that_equal_grids_in_separate_files_share_their_solves(tmp_path, shift, solves):
+    """One very precise observation makes `slow_locations` count the solves within its reach."""
+    for name, lon in (("t", LON), ("s", LON + shift)):
+        variables = [{**lon_lat(lon, LAT), name: ("lat lon", member[0])} for member in PRIOR]
+        write_members(tmp_path, variables.__getitem__, f"mem{{}}_{name}.nc", SIZE)
+    job = write_job(tmp_path, '[ensemble]\nfiles = ["prior/*_t.nc", "prior/*_s.nc"]\n')
+    obs = write_obs(tmp_path, [(15, 3, 1)], error=1e-6)
+    result = analyze(tmp_path, job=job, obs=obs, filter="letkf", radius=120, taper="box")
+    assert result.summary["statistics"]["slow_locations"] == 5 * solves
+    assert_close(
+        np.nan_to_num(result.members("s", "**/*_s.nc")),
+        np.nan_to_num(result.members("t", "**/*_t.nc")),
+        1e-13,
+    )
