@@ -51,17 +51,26 @@ def team(comm):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    cases = {}
+    quick, cases = config.getoption("--quick"), {}
     for item in items:
-        cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
         if "comm" in item.fixturenames:
             item.add_marker(pytest.mark.mpi)
-    if most := config.getoption("--cases"):
-        drawn = {item for own in cases.values() for item in Random(0).sample(own, min(most, len(own)))}
-        items[:] = [item for item in items if item in drawn]
+        if not (quick and item.get_closest_marker("long")):
+            cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
+    most = config.getoption("--cases") or (2 if quick else len(items))
+    drawn = {
+        item
+        for name, own in cases.items()
+        for item in (
+            own if name.startswith("tests/test_ranks") else Random(name).sample(own, min(most, len(own)))
+        )
+    }
+    config.hook.pytest_deselected(items=[item for item in items if item not in drawn])
+    items[:] = [item for item in items if item in drawn]
 
 
 def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Leave out the long tests, and imply --cases 2.")
     parser.addoption("--cases", type=int, help="Run at most this many cases of each parametrized test.")
 
 

@@ -42,6 +42,7 @@ def allocated(team, method, n_obs):
     [*map(Method, ("enkf", "etkf", "lenkf", "enkf-partial", "enkf-serial", "eakf")), Method(layout="rows")],
     ids=lambda method: f"{method.filter}-{method.layout}",
 )
+@pytest.mark.long
 def test_that_the_estimate_bounds_what_is_allocated_and_is_not_far_above(team, method):
     allocated(team, method, 10)  # loads the compiled code
     n_obs = 100_000

@@ -112,5 +112,6 @@ def unevenly_observed(inflation, seed=0, cycles=700):
     return np.mean(errors[200:])
 
 
+@pytest.mark.long
 def test_that_untuned_it_is_about_as_good_as_the_best_constant_on_an_uneven_network():
     assert unevenly_observed("local") < 1.05 * min(map(unevenly_observed, (1.02, 1.03, 1.04, 1.06)))

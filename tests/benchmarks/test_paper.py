@@ -23,6 +23,7 @@ def test_that_a_row_keeps_its_name_when_a_spreadsheet_respells_its_numbers():
     assert label(ours) == label(ours | {"members": "200.0", "observed": " 1"}) != label(ours | {"seed": 1})
 
 
+@pytest.mark.long
 def test_that_a_rerun_adds_only_the_missing_rows_and_they_match_the_paper(tmp_path):
     def run(*words):
         done = run_python(SCRIPT, *ROW, "--solver", "sherman-morrison", *words, ranks=2, cwd=tmp_path)

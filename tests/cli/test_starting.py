@@ -36,12 +36,14 @@ def folder(tmp_path):
     ["launch/run", "./link", f"{BIN}/parsmenkf", f"{sys.executable} -m parsmenkf"],
     ids=["launch", "link", "script", "module"],
 )
+@pytest.mark.long
 def test_that_the_suggested_report_command_works(folder, program):
     said = shell(f"{program} twin lorenz96 --cycles 1 --out './-my run'", folder, CDPATH=".")
     shell(said.rpartition("For pictures: ")[2], folder)
     assert (folder / "-my run" / "report.html").exists()
 
 
+@pytest.mark.long
 def test_that_the_example_suggests_commands_that_work(folder):
     run, report = shell("launch/run example 'my sea'", folder).splitlines()[-2:]
     shell(f"{run} --cycles 1 && {report}", folder)
@@ -54,6 +56,7 @@ def test_that_a_program_on_the_path_is_suggested_by_its_name(folder):
 
 
 @pytest.mark.parametrize("words", ["doctor", SCALING], ids=["doctor", "scaling"])
+@pytest.mark.long
 def test_that_the_users_files_do_not_stand_in_for_pythons_modules(folder, words):
     (folder / "json.py").write_text("raise SystemExit('this is the wrong json')")
     assert "status 1" not in shell(f"launch/run {words}", folder)

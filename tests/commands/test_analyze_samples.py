@@ -17,6 +17,7 @@ PDAF = {
 }
 
 
+@pytest.mark.long
 def test_that_the_command_halves_the_error_of_the_sst_and_leaves_land_alone(shared_data, cli, tmp_path):
     sst = shared_data / "sst"
     files = ("--ensemble", sst / "prior.nc", "--member-dim", "time", "--obs", sst / "obs.csv")

@@ -41,6 +41,7 @@ def test_that_a_wrong_analysis_fails_the_doctor(monkeypatch, tmp_path, factor):
         run_doctor(Team(), Listener())
 
 
+@pytest.mark.long
 def test_that_without_mpi_one_process_is_tested_and_the_remedy_is_given(cli):
     done = cli("doctor", env=NO_LIBRARY)
 

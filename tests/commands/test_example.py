@@ -18,6 +18,7 @@ from tests.support.launch import ENVIRONMENT, ROOT
 from tests.support.pages import blocks, run_shown
 
 
+@pytest.mark.long
 def test_that_the_tutorial_runs_as_written_and_beats_the_free_run(tmp_path):
     said = "".join(run_shown(commands, tmp_path) for commands in blocks("docs/tutorial.md", "sh"))
     assert blocks("docs/tutorial.md", "text")[0] in said
@@ -30,6 +31,7 @@ def test_that_the_tutorial_runs_as_written_and_beats_the_free_run(tmp_path):
     assert (out / "report.html").is_file()
 
 
+@pytest.mark.long
 def test_that_the_examples_model_gives_the_same_as_a_program(tmp_path):
     write_example(tmp_path, Listener())
     job = tmp_path / "job.toml"

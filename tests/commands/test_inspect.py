@@ -60,6 +60,7 @@ def test_that_variables_which_are_not_chosen_are_shown_as_left_alone(member, cap
     assert "Analysed\n  ssh: grid 1\n" in text and "not among --variables: thetao, ice, floor\n" in text
 
 
+@pytest.mark.long
 def test_that_hundreds_of_like_variables_take_one_line(tmp_path, capsys):
     write_nc(tmp_path / "many.nc", {**lon_lat(), **{f"tracer{k}": SURFACE for k in range(300)}})
     text = printed(capsys, "--ensemble", tmp_path / "many.nc")

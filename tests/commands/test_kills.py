@@ -85,6 +85,7 @@ def disturb(words, out, ranks, delay, draw):
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="looks at processes through /proc")
 @pytest.mark.parametrize(("turn", "make"), [(0, analyze_job), (1, run_job), (2, twin_job)])
+@pytest.mark.long
 def test_that_a_signal_at_any_time_leaves_the_old_results_or_the_new(tmp_path, turn, make):
     (words, here, numbers), draw = make(tmp_path), random.Random(3 * SEED + turn)
     old, new, out, seconds, fates = tmp_path / "old", tmp_path / "new", tmp_path / "out", {}, Counter()

@@ -28,6 +28,7 @@ def test_that_the_command_line_lists_every_preset():
     assert tuple(EXPERIMENTS) == PRESETS
 
 
+@pytest.mark.long
 def test_that_the_demo_beats_the_free_run_tenfold_with_a_fair_spread(tmp_path):
     summary = twin(tmp_path, "demo", listener=(heard := Recorder()))
 
@@ -49,6 +50,7 @@ def test_that_the_demo_beats_the_free_run_tenfold_with_a_fair_spread(tmp_path):
     ],
     ids=lambda value: value.get("filter", "enkf") if isinstance(value, dict) else value,
 )
+@pytest.mark.long
 def test_that_lorenz96_gives_the_known_score_and_no_warning(tmp_path, flags, published):
     summary = twin(tmp_path, cycles=2200, listener=(heard := Recorder()), **flags)
 
@@ -56,6 +58,7 @@ def test_that_lorenz96_gives_the_known_score_and_no_warning(tmp_path, flags, pub
     assert heard.warnings == []
 
 
+@pytest.mark.long
 def test_that_adaptive_inflation_comes_near_the_tuned_letkf(tmp_path):
     summary = twin(tmp_path, cycles=2200, filter="letkf", members=10, radius=15, inflation="adaptive")
 
@@ -63,6 +66,7 @@ def test_that_adaptive_inflation_comes_near_the_tuned_letkf(tmp_path):
 
 
 @pytest.mark.parametrize(("preset", "cycles"), [("qg33", 6), ("lorenz96-500", 6)])
+@pytest.mark.long
 def test_that_all_solvers_give_one_error(tmp_path, preset, cycles):
     ways = [{}, {"pivot": True}, {"layout": "rows"}, {"solver": "cholesky"}, {"solver": "svd"}]
     errors = [

@@ -98,6 +98,7 @@ def test_that_what_a_filter_does_not_declare_is_refused(tmp_path, name, options,
         analyze(np.eye(3), [0.0], 1.0, [0], filter=f"{tmp_path}/mine.py:{name}", **options)
 
 
+@pytest.mark.long
 def test_that_a_twin_takes_a_filter_by_path_and_by_entry_point(cli, tmp_path):
     (tmp_path / "mine.py").write_text(EXAMPLE)
     (package := tmp_path / "mine-1.0.dist-info").mkdir()

@@ -5,6 +5,7 @@ from tests.support.launch import run_python
 MODULE = "from parsmenkf.kernels.compiled import compiled\n\n@compiled\ndef double(x):\n    return 2 * x\n"
 
 
+@pytest.mark.long
 def test_that_compiled_code_is_kept_even_if_no_usual_folder_can_be_written(tmp_path):
     (tmp_path / "loop.py").write_text(MODULE)
     (tmp_path / "__pycache__").touch()  # a file in the way stops root too
@@ -14,6 +15,7 @@ def test_that_compiled_code_is_kept_even_if_no_usual_folder_can_be_written(tmp_p
     assert [run_python("-c", code, cwd=tmp_path, env=env).stdout for _ in range(2)] == ["8 0\n", "8 1\n"]
 
 
+@pytest.mark.long
 def test_that_the_program_says_when_it_compiles_and_only_then(cli, tmp_path):
     env, words = (
         {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
@@ -23,6 +25,7 @@ def test_that_the_program_says_when_it_compiles_and_only_then(cli, tmp_path):
 
 
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+@pytest.mark.long
 def test_that_damaged_code_on_disk_is_compiled_and_kept_again(tmp_path, damaged):
     (tmp_path / "loop.py").write_text(MODULE)
     env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -115,6 +115,7 @@ def test_that_the_real_float_meets_a_model_with_salinity_in_situ(tmp_path, share
     assert result.warned("those of the sensors alone")
 
 
+@pytest.mark.long
 def test_that_the_real_swath_is_assimilated_in_celsius(tmp_path, shared_data):
     grid = lon_lat(np.arange(0.0, 360, 30), [-90.0, 90])
     ensemble = members(tmp_path, grid, sst=(5, {"units": "degC"}))

@@ -118,6 +118,7 @@ def test_that_a_stored_folder_gets_a_report_with_pictures(cli, tmp_path, name):
     assert "<img" in (folder / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_that_the_stored_scaling_study_merges_with_its_own_figures(cli, tmp_path):
     done = cli("scaling", "--merge", copied(tmp_path) / "scaling", "--out", "merged")
 

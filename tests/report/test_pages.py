@@ -67,6 +67,7 @@ def section(page, heading):
     return next(part for part in page.sections if part.heading == heading)
 
 
+@pytest.mark.long
 def test_that_the_default_job_ends_with_a_self_contained_report(cli, tmp_path):
     done = cli("--cycles", 3, "--members", 8, "--out", "out", ranks=2, env={"MPLBACKEND": "absent"})
 
@@ -77,6 +78,7 @@ def test_that_the_default_job_ends_with_a_self_contained_report(cli, tmp_path):
     assert Html(tmp_path / "out/report.html").links == embedded
 
 
+@pytest.mark.long
 def test_that_a_report_under_a_launcher_is_written_once(cli):
     cli("twin", "lorenz96", "--cycles", 1, "--out", "my run")
     reported = cli("report", "my run", ranks=2)
@@ -84,6 +86,7 @@ def test_that_a_report_under_a_launcher_is_written_once(cli):
     assert (reported.returncode, reported.stderr, reported.stdout.count("The report is")) == (0, "", 1)
 
 
+@pytest.mark.long
 def test_that_a_running_job_is_reported_as_far_as_it_is(tmp_path):
     folder = run_twin(Team(), "lorenz96", {"cycles": 30, "out": str(tmp_path)}, Listener())
     rmse = json.loads((folder / "summary.json").read_text())["rmse"]["analysis"]
@@ -94,6 +97,7 @@ def test_that_a_running_job_is_reported_as_far_as_it_is(tmp_path):
     assert f"The analysis error is {rmse:.3g}," in text
 
 
+@pytest.mark.long
 def test_that_the_example_run_gets_its_scores_and_its_latest_maps(tmp_path, drawn):
     write_example(tmp_path / "example", Listener())
     flags = {"cycles": 1, "out": str(tmp_path / "out")}
@@ -143,6 +147,7 @@ def test_that_a_job_with_no_cycle_yet_gets_a_page(tmp_path):
     assert "script" not in html.tags
 
 
+@pytest.mark.long
 def test_that_the_fit_and_the_rejections_are_counted_by_variable(tmp_path):
     prior, values = random_members(), np.array([1.0, -2.0])
     rows = [(LON[0], LAT[0], values[0]), (LON[2], LAT[1], values[1]), (200, 0, 1), (LON[1], LAT[1], "")]
@@ -166,6 +171,7 @@ def test_that_the_fit_and_the_rejections_are_counted_by_variable(tmp_path):
     assert all(row[4] for row in rejected)
 
 
+@pytest.mark.long
 def test_that_a_map_masks_land_centres_the_increment_and_marks_the_observations(tmp_path, drawn):
     prior, lon = random_members(), np.array([170.0, 175, 180, -175, -170])
     prior[:, 3, 4] = np.nan
@@ -249,12 +255,14 @@ def test_that_names_stay_text_on_the_page_in_figures_and_in_file_names(tmp_path)
         ([(20, 0, 273), (30, 0, 274)], {}, "K above the prior on average"),
     ],
 )
+@pytest.mark.long
 def test_that_an_unusual_analysis_is_explained(tmp_path, rows, flags, words):
     result = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=write_obs(tmp_path, rows), **flags)
 
     assert words in Html(write_report(result.folder)[0]).text
 
 
+@pytest.mark.long
 def test_that_observations_outside_the_window_are_neither_blamed_nor_drawn(tmp_path, monkeypatch):
     figures = []
     monkeypatch.setattr(fit, "png", lambda figure: figures.append(figure) or b"")
@@ -271,6 +279,7 @@ def test_that_observations_outside_the_window_are_neither_blamed_nor_drawn(tmp_p
     assert [len(dots.get_offsets()) for dots in figures[-1].axes[0].collections] == [40]
 
 
+@pytest.mark.long
 def test_that_many_observations_are_thinned_in_pictures_but_all_counted(tmp_path, drawn):
     rows = np.random.default_rng(0).uniform([10, -10, -1], [50, 20, 1], (7000, 3))
     result = analyze(tmp_path, ensemble=plain_members(tmp_path), obs=write_obs(tmp_path, rows))

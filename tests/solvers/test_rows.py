@@ -89,6 +89,7 @@ def test_that_ensemble_draws_do_not_depend_on_the_ranks(comm, m, smallest):
 
 @pytest.mark.parametrize("draws", ["observations", "ensemble"])
 @pytest.mark.parametrize(("m", "smallest"), [(3, 1), (20, 1), (20, 1e-7)])
+@pytest.mark.long
 def test_that_the_draws_give_the_kalman_mean_and_covariance(draws, m, smallest):
     rng, size, trials = np.random.default_rng(7), 10, 600
     x, h, values = rng.normal(size=(4, size)), rng.normal(size=(m, 4)), rng.normal(size=m)

@@ -256,6 +256,7 @@ def test_that_histories_that_do_not_pair_up_or_are_absent_are_refused(tmp_path):
         analyze(tmp_path, **given, asynchronous=True)
 
 
+@pytest.mark.long
 def test_that_roms_profiles_lie_between_those_of_the_two_records(tmp_path, shared_data):
     def change(member, name, variable):
         return variable[...] + 0.05 * member if name in ("temp", "zeta") else None

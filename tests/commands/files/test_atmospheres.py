@@ -72,6 +72,7 @@ def without(fields, names):
 
 
 @pytest.mark.parametrize("lacking", ["", "SINALPHA COSALPHA T", "THM HGT XLONG_U XLAT_U XLONG_V XLAT_V"])
+@pytest.mark.long
 def test_that_wrf_is_observed_over_mountains_on_a_turned_grid(tmp_path, lacking):
     members = write_members(tmp_path, lambda k: without(air.wrf(k), lacking), attributes=WRF)
     result = assert_true_to_the_air(tmp_path, members, IN_WRF, vertical_radius="0.3 lnp")
@@ -90,6 +91,7 @@ def test_that_a_wrf_restart_is_observed_at_its_current_time_level(tmp_path):
     assert_true_to_the_air(tmp_path, write_members(tmp_path, restart, attributes=WRF), IN_WRF)
 
 
+@pytest.mark.long
 def test_that_types_find_the_quantities_and_what_is_missing_is_named_only_when_needed(tmp_path):
     (lon, lat), names = IN_WRF[0], ["RADIOSONDE_TEMPERATURE", "airTemperature", "windEastward"]
     members = write_members(tmp_path, air.wrf, attributes=WRF)
@@ -135,6 +137,7 @@ def geos(k, first=53.0):
 
 
 @pytest.mark.parametrize("model", [air.cam, echam, gfs, geos])
+@pytest.mark.long
 def test_that_hydrostatic_models_are_observed_on_every_kind_of_level(tmp_path, model):
     said = {"Institution": "NASA Global Modeling and Assimilation Office"} if model is geos else {}
     assert_true_to_the_air(tmp_path, write_members(tmp_path, model, attributes=said), ON_GLOBE, slack=2)
@@ -211,6 +214,7 @@ def test_that_spectral_elements_are_observed(tmp_path):
     assert_allclose(result.column("prior_mean"), air.temperature(4000), atol=0.02)
 
 
+@pytest.mark.long
 def test_that_hybrid_levels_are_found_from_attributes_and_each_way_to_them_is_named(tmp_path):
     named = {"units": "hybrid_sigma_pressure", "A_var": "a", "B_var": "b", "P0_var": "P0", "PS_var": "PS"}
 
@@ -239,6 +243,7 @@ def test_that_layered_meshes_are_observed_on_every_kind_of_level(tmp_path, model
 
 
 @pytest.mark.parametrize("grid", ["grid_spec", "oro_data", "supergrid"])
+@pytest.mark.long
 def test_that_fv3_tiles_are_observed_across_their_edges_and_at_a_corner(tmp_path, grid):
     dims, names, index = {
         "grid_spec": ("grid_yt grid_xt", ("grid_lont", "grid_latt"), np.mgrid[:24, :24]),
@@ -254,9 +259,9 @@ def test_that_fv3_tiles_are_observed_across_their_edges_and_at_a_corner(tmp_path
     for k in range(4):
         write_nc(tmp_path / f"mem{k}/fv_core.res.nc", {"ak": ("xaxis_1", np.zeros(21))})
     places = [(10, 5), (45.3, 10), (44, 35), (200, 70), (300, -60)]
-    assert_true_to_the_air(
-        tmp_path, str(tmp_path / "mem*/*.nc"), places, slack=3, grid=str(tmp_path / "grid.tile?.nc")
-    )
+    radius = "2 km" if grid == "grid_spec" else "200 hPa"  # every cell's altitude takes seconds
+    members, grids = str(tmp_path / "mem*/*.nc"), str(tmp_path / "grid.tile?.nc")
+    assert_true_to_the_air(tmp_path, members, places, slack=3, grid=grids, vertical_radius=radius)
 
 
 def plain(k, names="ps orog tas"):

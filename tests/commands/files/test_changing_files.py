@@ -58,6 +58,7 @@ def test_that_two_links_to_one_member_earn_a_warning(tmp_path, link):
     assert analyze(tmp_path, **flags).warned("mem2 and mem5 are links to the same file")
 
 
+@pytest.mark.long
 def test_that_a_file_on_which_the_library_spins_is_named(tmp_path):
     ensemble, path = plain_members(tmp_path), tmp_path / "prior/mem3.nc"
     content = bytearray(path.read_bytes())

@@ -137,6 +137,7 @@ def outcome(folder, seed):
 
 
 @pytest.mark.parametrize("batch", range(4))
+@pytest.mark.long
 def test_that_every_way_to_write_the_same_facts_gives_the_same_analysis(tmp_path, batch):
     errors = [outcome(tmp_path / str(seed), seed) for seed in range(15 * batch, 15 * batch + 15)]
     assert errors.count(None) <= 7

@@ -96,6 +96,7 @@ def test_that_one_name_for_two_variables_is_two_types(tmp_path):
 
 
 @pytest.mark.parametrize(("stated", "extra"), [(1.0, 0), (0.8, 0.3)])
+@pytest.mark.long
 def test_that_following_desroziers_advice_recovers_an_error_stated_twice_too_large(tmp_path, stated, extra):
     rng, x = np.random.default_rng(0), np.arange(400.0)
     truth, *prior = rng.normal(size=(61, 400)) @ np.exp(-(np.subtract.outer(x, x) ** 2) / 50) / 3
@@ -118,6 +119,7 @@ def test_that_following_desroziers_advice_recovers_an_error_stated_twice_too_lar
     assert estimate == pytest.approx(true, rel=0.15)
 
 
+@pytest.mark.long
 def test_that_a_run_scores_withheld_rows_in_every_cycle_and_across_a_resume(team, mpi_tmp_path):
     def make():
         clock = ("time", np.arange(5.0), {"units": "days since 2024-01-01"})

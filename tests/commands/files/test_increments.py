@@ -78,6 +78,7 @@ def test_that_a_variable_in_a_group_keeps_its_place(tmp_path):
 
 
 @pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.long
 def test_that_a_run_keeps_the_increments_of_its_forecasts_over_a_resume(tmp_path, stacked):
     job = cycling.write_linear_job(tmp_path, "function", top="increments = true")
     if stacked:

@@ -55,6 +55,7 @@ def test_that_every_format_gives_the_kalman_mean_and_all_outputs(tmp_path, forma
 
 
 @pytest.mark.parametrize("pattern", ["mem*", "mem*/*.nc", "**/*.nc"])
+@pytest.mark.long
 def test_that_a_folder_may_hold_a_members_several_files(tmp_path, pattern):
     write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])}, "mem{}/ocean.nc")
     write_members(tmp_path, lambda k: {**lon_lat(), "ice": ("lat lon", OTHER[k])}, "mem{}/ice.nc")

@@ -23,6 +23,7 @@ from tests.support.files import (
 @pytest.mark.parametrize(
     "method", [{"filter": "enkf"}, {"filter": "letkf", "radius": 2000}], ids=["global", "local"]
 )
+@pytest.mark.long
 def test_that_members_on_disk_and_in_small_pieces_give_the_same_analysis(
     team, mpi_tmp_path, monkeypatch, method, shared_file
 ):

@@ -60,6 +60,7 @@ GEOMETRY = {"geolon": ("lath lonh", place(I, J)[0]), "geolat": ("lath lonh", pla
 
 
 @pytest.mark.parametrize(("layer", "symmetric"), [(NOMINAL, True), (DENSITIES, False)])
+@pytest.mark.long
 def test_that_mom6s_depths_come_from_its_thicknesses_past_vanished_layers(tmp_path, layer, symmetric):
     at = place(1.5, 2.25)
     rows = [(POTENTIAL, *at, depth) for depth in (2, 12, 35, 80)] + [(POTENTIAL, *place(4.9, 2), 12)]
@@ -126,6 +127,7 @@ STRETCHED = {"theta_s": 5.0, "theta_b": 0.4, "hc": 10.0}
     ],
     ids=["CROCO", "old CROCO", "UCLA", "perfect restart"],
 )
+@pytest.mark.long
 def test_that_the_roms_family_is_read_from_its_global_attributes(tmp_path, variables, attributes):
     at, top = place(1.5, 2.25), variables(0)["temp"][1][..., -1, 2, 1].min()
     rows = [(POTENTIAL, *at, 40), ("sea_water_temperature", *at, 40), (EASTWARD, *at, 9), (NORTHWARD, *at, 9)]
@@ -154,6 +156,7 @@ def stretched(kind):
 
 
 @pytest.mark.parametrize(("kind", "numbered"), [(2, False), (3, True), (5, False)])
+@pytest.mark.long
 def test_that_each_stretching_of_roms_is_worked_out_without_its_curve(tmp_path, kind, numbered):
     s, curve = stretched(kind)
     fields = croco(2 + (2 + H) * (10 * s[K] + curve[K] * H) / (10 + H))
@@ -185,6 +188,7 @@ def test_that_a_grid_file_of_another_size_is_not_passed_over_in_silence(tmp_path
     assert result.warned("lath has 4 points")
 
 
+@pytest.mark.long
 def test_that_a_transform_is_asked_for_and_a_job_can_give_it(tmp_path):
     given = (tmp_path, croco(Z2), [(POTENTIAL, *place(1, 2), 40)], None, {"hc": 10.0, "Cs_r": NEW})
     with pytest.raises(InputError, match=r"depth cannot be worked out.*no 'Vtransform'"):

@@ -58,6 +58,7 @@ def test_that_the_known_answers_hold_with_no_job_file(team, mpi_tmp_path, shared
     ],
     ids=["ROMS", "NEMO", "FVCOM"],
 )
+@pytest.mark.long
 def test_that_a_vertical_radius_serves_a_whole_file_without_a_warning(
     tmp_path, shared_data, files, row, radius, reach, layered, far, fixed
 ):

@@ -77,6 +77,7 @@ def test_that_the_known_temperatures_are_predicted(team, mpi_tmp_path, shared_da
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.long
 def test_that_a_profile_improves_a_local_analysis_within_both_radii_only(
     team, mpi_tmp_path, shared_data, model
 ):

@@ -281,6 +281,7 @@ def test_that_bad_input_is_refused_by_name_on_every_rank(team, mpi_tmp_path, nam
     assert on_root(team, lambda: sorted(mpi_tmp_path.rglob("*"))) == before
 
 
+@pytest.mark.long
 def test_that_one_ranks_bad_file_ends_the_command_with_one_message(tmp_path, cli):
     flags = CASES["infinite"][0](tmp_path)
     done = cli("analyze", "--ensemble", flags["ensemble"], "--obs", flags["obs"], ranks=2)
@@ -323,6 +324,7 @@ def test_that_a_full_disk_is_named_and_costs_no_earlier_result(team, mpi_tmp_pat
     assert on_root(team, contents) == before
 
 
+@pytest.mark.long
 def test_that_a_limit_on_file_size_gives_one_message_and_no_partial_file(tmp_path):
     prior = random_members(400, 400)
     members = write_members(tmp_path, lambda k: {"t": ("y x", prior[k])})

@@ -116,6 +116,7 @@ def test_that_one_real_member_in_tiles_is_described(shared_data):
         'command = ["{python}", "{job_dir}/model.py", "{input}", "{output}"]',
     ],
 )
+@pytest.mark.long
 def test_that_tiles_are_cycled_scored_and_resumed(tmp_path, model):
     write_tiles(tmp_path)
     (tmp_path / "model.py").write_text(

@@ -197,6 +197,7 @@ def test_that_rows_with_no_such_cells_are_refused(tmp_path, kind, lines, message
         analyze(tmp_path, job=job, ensemble=members)
 
 
+@pytest.mark.long
 def test_that_a_run_merges_each_cycles_rows(tmp_path):
     job = cycling.write_linear_job(tmp_path, "function", top="superob = true")
     head, *rows = (row.split(",") for row in (tmp_path / "obs.csv").read_text().split())

@@ -99,6 +99,7 @@ def test_that_a_periodic_grid_wraps_and_a_wall_counts_as_still_water_but_land_st
         ("first", "second", {"standard_name": "eastward_wind", "GRIB_uvRelativeToGrid": 1}),
     ],
 )
+@pytest.mark.long
 def test_that_a_component_is_known_by_any_evidence_and_the_remedies_work(tmp_path, name, partner, said):
     def fields(k):
         own = c_grid(k, 0, 0, "t")

@@ -66,6 +66,7 @@ def test_that_a_dropped_member_leaves_a_smaller_ensemble_whose_numbers_stay(team
     assert "no luck" in Path(dropped["log"]).read_text()
 
 
+@pytest.mark.long
 def test_that_too_few_members_stop_the_job_at_once_and_a_mended_model_resumes_it(team, mpi_tmp_path):
     fault = "if cycle == 3: sys.exit('no luck') if member == 1 else time.sleep(600)"
     job = on_root(team, lambda: write_linear_job(mpi_tmp_path, cycles=4, fault=fault, model="retries = 2"))

@@ -60,6 +60,7 @@ def assert_kalman(ensemble, cycles, initial=INITIAL, skipped=(), inflation=1.0):
 
 
 @pytest.mark.parametrize("kind", ["program", "function"])
+@pytest.mark.long
 def test_that_own_predictions_give_the_kalman_filter_across_an_empty_cycle_and_a_resume(
     team, mpi_tmp_path, kind
 ):

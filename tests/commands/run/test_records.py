@@ -59,6 +59,7 @@ def test_that_cycles_are_the_kalman_filter_that_takes_each_observation_at_its_ti
     assert result.series["observations_used"].tolist() == [4, 4]
 
 
+@pytest.mark.long
 def test_that_a_resumed_job_with_a_free_run_begins_its_records_at_the_checkpoint(tmp_path):
     job = linear_job(tmp_path, "range(2, 5)", top='truth = "truth.nc"\nkeep = 1')
     days = ("time", [1.0, 2, 3], {"units": "days since 2024-01-01"})
@@ -139,6 +140,7 @@ def lorenz_errors(folder, size=12, members=10, cycles=6):
     return run(job).summary["rmse"]["analysis"], at_once.summary["rmse"]["analysis"]
 
 
+@pytest.mark.long
 def test_that_lorenz_96_is_tracked_far_better_with_each_observation_at_its_time(tmp_path):
     own, at_once = lorenz_errors(tmp_path)
     assert own < 0.6 * at_once
@@ -161,6 +163,7 @@ with netCDF4.Dataset(sys.argv[2], "w") as file:
 """
 
 
+@pytest.mark.long
 def test_that_a_programs_output_may_hold_the_records(tmp_path):
     job = write_linear_job(tmp_path, cycles=2, top="asynchronous = true")
     edit(job, '"-S", ', "")
@@ -169,6 +172,7 @@ def test_that_a_programs_output_may_hold_the_records(tmp_path):
     assert_kalman(run(job, parallel=2).members("x")[:, -1].T, 8)
 
 
+@pytest.mark.long
 def test_that_the_free_run_is_compared_with_withheld_observations_at_their_times(tmp_path):
     job = linear_job(tmp_path, top='truth = "truth.nc"', cycles=2)
     job.write_text(job.read_text() + "assimilate = false\n")

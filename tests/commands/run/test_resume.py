@@ -32,6 +32,7 @@ def wait_for_cycle(folder, cycle):
     wait_until(lambda: saved_cycle(folder) >= cycle)
 
 
+@pytest.mark.long
 def test_that_a_resumed_run_equals_the_uninterrupted_one_on_the_same_and_on_other_ranks(team, mpi_tmp_path):
     job = on_root(
         team, lambda: write_linear_job(mpi_tmp_path, cycles=20, top="checkpoint_every = 20", **LOSING)
@@ -46,6 +47,7 @@ def test_that_a_resumed_run_equals_the_uninterrupted_one_on_the_same_and_on_othe
     assert len(set(whole.series["inflation"])) > 2
 
 
+@pytest.mark.long
 def test_that_the_checkpoint_alone_restores_the_results_from_any_folder(tmp_path, monkeypatch):
     job = write_linear_job(tmp_path / "job", top='grid = "grid.nc"')
     write_nc(job.parent / "grid.nc", {"mask": ("i", np.array([1, 1, 1, 0], "i1"))})
@@ -88,6 +90,7 @@ def test_that_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
         ('"obs.csv"', '"obs.csv"\noffset = 1', r"\[\[observations\]\] 1 offset was not set"),
     ],
 )
+@pytest.mark.long
 def test_that_a_resume_which_would_change_the_past_is_refused_by_name(tmp_path, old, new, named):
     job = write_linear_job(tmp_path)
     run(job, cycles=1)
@@ -112,6 +115,7 @@ def test_that_a_signal_to_one_rank_cuts_long_forecasts_short_with_a_checkpoint(t
     assert_kalman(run(job, team, resume=True).ensemble, 4)
 
 
+@pytest.mark.long
 def test_that_a_model_ended_by_the_stop_signal_is_not_dropped(tmp_path):
     fault = f"if (cycle, member) == (2, 5): os.kill({os.getpid()}, 15); os.kill(os.getpid(), 15)"
     job = write_linear_job(tmp_path, fault=fault, model="retries = 0\nmin_members = 2")
@@ -128,6 +132,7 @@ def test_that_the_wall_time_ends_a_forecast_that_takes_longer_than_the_earlier_o
 
 
 @needs_proc
+@pytest.mark.long
 def test_that_a_killed_rank_takes_its_models_with_it(tmp_path):
     fault = """child = subprocess.Popen(["sleep", "600"], start_new_session=True)
 (here / f"pids-{os.getpid()}-{child.pid}").touch()
@@ -141,6 +146,7 @@ time.sleep(600)"""
 
 
 @needs_proc
+@pytest.mark.long
 def test_that_a_model_which_outlives_its_job_cannot_write_into_the_resumed_one(tmp_path):
     fault = "if cycle == 2: (here / 'stray').write_text(target); (here / 'ready').touch(); time.sleep(600)"
     job = write_linear_job(tmp_path, fault=fault)
@@ -154,6 +160,7 @@ if member > 1: stray.write_bytes(content)"""
 
 
 @needs_proc
+@pytest.mark.long
 def test_that_kills_at_random_moments_lose_no_checkpoint_and_change_no_bit(tmp_path):
     """For the long version: PARSMENKF_KILLS=50 PARSMENKF_KILL_RANKS=2."""
     kills, ranks = (int(os.environ.get(f"PARSMENKF_{k}", n)) for k, n in (("KILLS", 3), ("KILL_RANKS", 1)))

@@ -49,6 +49,7 @@ def test_that_the_rank_histogram_counts_the_forecasts_below_each_observation(tea
     assert run(job, team).series["rank_histogram"].tolist() == [[1, 0, 2, 0, 0, 1], [0] * 6]
 
 
+@pytest.mark.long
 def test_that_keep_bounds_the_cycles_on_disk_and_the_inputs_stay_as_they_were(tmp_path):
     job = write_linear_job(tmp_path, cycles=4, fault="pathlib.Path(source).write_text('spoilt')")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -151,6 +152,7 @@ def test_that_a_truth_scores_the_analysis_and_a_free_run_across_a_resume(team, m
     assert result.ensemble.shape == (4, MEMBERS)
 
 
+@pytest.mark.long
 def test_that_a_file_with_a_member_dimension_is_split_for_the_model_and_joined_again(team, mpi_tmp_path):
     def write():
         fault = "assert (cycle, member) != (3, 2)"

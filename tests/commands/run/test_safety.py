@@ -27,6 +27,7 @@ def test_that_a_functions_wild_forecast_counts_against_min_members(tmp_path):
         run(write_linear_job(tmp_path, "function", fault="if member == 3: x[0] = -999"))
 
 
+@pytest.mark.long
 def test_that_the_children_of_a_function_never_answer_for_it(tmp_path):
     fault = """for leave in (lambda: None, sys.exit, lambda: 1 / 0):
     if not (child := os.fork()):
@@ -52,6 +53,7 @@ def test_that_a_child_with_no_environment_and_a_session_of_its_own_ends_with_the
 
 
 @pytest.mark.parametrize("inflation", [1.5, "adaptive"])
+@pytest.mark.long
 def test_that_a_cycle_of_outliers_reports_no_inflation(tmp_path, inflation):
     result = run(
         write_linear_job(tmp_path, cycles=1, fault="x = [v + 99 for v in x]"), inflation=inflation, outlier=3
@@ -61,6 +63,7 @@ def test_that_a_cycle_of_outliers_reports_no_inflation(tmp_path, inflation):
     assert "observations of x do not fit" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_that_a_failed_overwrite_keeps_the_old_results_and_can_be_resumed(tmp_path):
     job = write_linear_job(tmp_path)
     old = run(job).fingerprint()

@@ -30,6 +30,7 @@ def function_job(folder, body, **options):
     )
 
 
+@pytest.mark.long
 def test_that_a_function_gets_unpacked_fields_and_land_stays_land(tmp_path):
     codes = np.round(PRIOR * 100).astype("i2")
     codes[:, 1, 2] = -999
@@ -42,6 +43,7 @@ def test_that_a_function_gets_unpacked_fields_and_land_stays_land(tmp_path):
     assert any("No usable observation" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_that_fields_that_are_not_analysed_go_through_the_model_and_a_checkpoint(tmp_path):
     write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k]), "s": ("lat lon", -PRIOR[k])})
     job = function_job(tmp_path, 'return {"s": 2 * fields["s"], "t": fields["t"] - fields["s"]}')
@@ -50,6 +52,7 @@ def test_that_fields_that_are_not_analysed_go_through_the_model_and_a_checkpoint
     np.testing.assert_allclose([result.members("s"), result.members("t")], [-4 * PRIOR, 4 * PRIOR])
 
 
+@pytest.mark.long
 def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
     clock = ("time", [57.0], {"units": "days since 2024-01-01", "calendar": "360_day"})
     write_members(tmp_path, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
@@ -60,6 +63,7 @@ def test_that_the_start_the_calendar_and_the_clock_follow_the_files(tmp_path):
 
 
 @pytest.mark.parametrize(("step", "date"), [("1d", "2024-01-04T00:00:00"), ("6h", "2024-01-01T18:00:00")])
+@pytest.mark.long
 def test_that_a_clock_of_whole_days_gets_the_right_date(tmp_path, step, date):
     clock = ("time", np.array([0]), {"units": "days since 2024-01-01"})  # as xarray writes it
     write_members(tmp_path, lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])})
@@ -102,6 +106,7 @@ def test_that_the_latest_of_records_with_no_dates_is_the_state(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_that_the_record_at_the_end_of_the_cycle_is_the_forecast(tmp_path):
     clock = ("time", [0.0], {"units": "days since 2024-01-01"})
     variables = lambda k: {**lon_lat(), "time": clock, "t": ("time lat lon", PRIOR[k : k + 1])}  # noqa: E731
@@ -128,6 +133,7 @@ def test_that_a_member_of_several_files_is_given_and_taken_as_folders(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["function", "program"])
+@pytest.mark.long
 def test_that_a_new_hole_is_a_failure_unless_the_land_mask_covers_it(tmp_path, kind):
     sea = np.ones(PRIOR.shape[1:], "i1")
     sea[0, 0] = 0
@@ -145,6 +151,7 @@ with netCDF4.Dataset(shutil.copy("input.nc", "output.nc"), "r+") as file:
         run(job)
 
 
+@pytest.mark.long
 def test_that_members_which_were_packed_differently_are_joined_unpacked(tmp_path):
     codes = np.round(PRIOR * 100).astype("i2")
     write_nc(tmp_path / "all.nc", {**lon_lat(), "t": ("member lat lon", codes, {"scale_factor": 0.01})})
@@ -166,6 +173,7 @@ with netCDF4.Dataset(shutil.copy("input.nc", "output.nc"), "r+") as file:
 
 
 @pytest.mark.parametrize(("hours", "date"), [(6, "01T06"), (23, "01T23"), (48, "03T00")])
+@pytest.mark.long
 def test_that_a_clock_which_moved_by_more_or_less_than_a_step_fails_every_member(tmp_path, hours, date):
     with pytest.raises(RunError, match=f"dated 2024-01-{date}:00:00, but the step ends at 2024-01-02T00"):
         run(clock_job(tmp_path, hours, np.float32(0)))
@@ -179,6 +187,7 @@ def test_that_a_clock_which_moved_by_more_or_less_than_a_step_fails_every_member
     ],
     ids=["coarse", "offset"],
 )
+@pytest.mark.long
 def test_that_a_clock_which_is_only_coarse_or_offset_is_no_failure(tmp_path, options):
     assert run(clock_job(tmp_path, **options), cycles=1).series["failed_forecasts"].tolist() == [0]
 
@@ -186,6 +195,7 @@ def test_that_a_clock_which_is_only_coarse_or_offset_is_no_failure(tmp_path, opt
 @pytest.mark.parametrize(
     ("variables", "error"), [(["t", "s"], 1), (["s", "t"], 50), (["fixed", "t", "s"], 1)]
 )
+@pytest.mark.long
 def test_that_the_first_listed_variable_with_spread_is_scored(tmp_path, variables, error):
     centred, flat = PRIOR - PRIOR.mean(axis=0), np.ones(PRIOR.shape[1:])
     fields = lambda k: {"s": centred[k], "t": centred[k], "fixed": flat}  # noqa: E731
@@ -198,6 +208,7 @@ def test_that_the_first_listed_variable_with_spread_is_scored(tmp_path, variable
 
 
 @pytest.mark.parametrize(("everywhere", "factor"), [(True, 1.5**2), (False, 1)])
+@pytest.mark.long
 def test_that_cycles_with_no_observations_are_inflated_only_with_inflate_everywhere(
     tmp_path, everywhere, factor
 ):
@@ -208,6 +219,7 @@ def test_that_cycles_with_no_observations_are_inflated_only_with_inflate_everywh
     assert result.series["inflation"].prod() == factor
 
 
+@pytest.mark.long
 def test_that_a_function_is_given_the_scalars_but_not_the_clock_or_a_coordinate(tmp_path):
     scalars = {"store": ("", 0.5), "height": ("", 2.0), "time": ("", 0.0, {"units": "days since 2024-01-01"})}
     write_members(
@@ -219,6 +231,7 @@ def test_that_a_function_is_given_the_scalars_but_not_the_clock_or_a_coordinate(
     ]
 
 
+@pytest.mark.long
 def test_that_forecasts_on_another_grid_than_the_initial_members_are_refused(tmp_path):
     write_members(tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", PRIOR[k])})
     source = "import netCDF4\nwith netCDF4.Dataset(shutil.copyfile(*sys.argv[1:]), 'r+') as f:\n"

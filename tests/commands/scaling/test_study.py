@@ -107,6 +107,7 @@ def test_that_speed_up_and_efficiency_follow_their_definitions(seconds, mode, sp
     assert [float(row["efficiency"]) for row in table(folder)] == efficiencies
 
 
+@pytest.mark.long
 def test_that_separate_jobs_merge_into_the_study_that_one_job_makes(seconds):
     for ranks in ("1", "2", "4", "1,2,4"):
         scaling(f"{SMALL} --ranks {ranks} --out {'whole' if ',' in ranks else f'study/jobs/{ranks}'}")
@@ -178,6 +179,7 @@ def test_that_a_run_is_ended_at_its_timeout(tmp_path, monkeypatch):
         os.kill(int(Path("pid").read_text()), 0)
 
 
+@pytest.mark.long
 def test_that_a_launcher_that_starts_too_few_ranks_is_refused(cli):
     done = cli("scaling", *SMALL.split(), "--ranks", 4, "--launcher", "env UNUSED={ranks}")
 
