@@ -105,6 +105,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     commands["observations"].add_argument("files", nargs="*", metavar="FILE", help="Quoted globs work.")
     commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
     commands["report"].add_argument("folder", type=Path, metavar="DIR", help="The job's output folder.")
+    commands["report"].add_argument(
+        "--variables",
+        dest="drawn",
+        metavar="A,B",
+        help="Draw these. Default: up to 12 of those that changed.",
+    )
     commands["inspect"].add_argument("files", nargs="*", metavar="FILE", help="The same as --ensemble.")
     commands["inspect"].add_argument("--json", action="store_true", help="Print all findings, for programs.")
     commands["perturb"].add_argument("files", nargs="+", metavar="FILE", help="The state's file or files.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from parsmenkf.errors import RunError
 from parsmenkf.listener import Listener
+from parsmenkf.settings import values
 from parsmenkf.settings.study import MEASURE
 from parsmenkf.wording import command_line
 
@@ -62,7 +63,8 @@ def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -
 
         write_example(arguments.folder, listener)
     elif arguments.command == "report":
-        _report(arguments.folder, listener, with_findings=True)
+        drawn = () if arguments.drawn is None else values.parsed(values.names, arguments.drawn, "--variables")
+        _report(arguments.folder, listener, True, drawn)
     else:
         from parsmenkf.commands.scaling.study import run_study
 
@@ -87,12 +89,14 @@ def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], liste
     return run_cycling(team, arguments.job, flags, listener)
 
 
-def _report(folder: Path, listener: Listener, with_findings: bool = False) -> None:
+def _report(
+    folder: Path, listener: Listener, with_findings: bool = False, drawn: tuple[str, ...] = ()
+) -> None:
     os.environ["MPLBACKEND"] = "agg"  # a notebook's backend may not be installed here
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it talks of its caches
     from parsmenkf.report.build import write_report
 
-    path, page = write_report(folder)
+    path, page = write_report(folder, drawn)
     for finding in page.findings if with_findings else ():
         listener.note(finding.text)
     listener.note(f"The report is {path}")

@@ -1,75 +1,90 @@
 """The page of one analysis of the user's files."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from parsmenkf.errors import InputError
-from parsmenkf.formats.ensemble.comparison import latest_comparison
-from parsmenkf.formats.ensemble.planes import Plane, analysed_names, read_compared, read_planes
-from parsmenkf.formats.observations.departures import Departures, read_departures
+import numpy as np
+
+from parsmenkf.formats.observations.departures import Departures, iso_seconds, read_departures
 from parsmenkf.observations.set import WITHHELD
-from parsmenkf.report.canvas import time_section
+from parsmenkf.report import canvas, curves
+from parsmenkf.report.fields import Fields
 from parsmenkf.report.fit import (
-    MOST_FIGURES,
     UNWANTED,
     Fit,
     fit_section,
-    fits_by_variable,
+    fits_by_type,
+    over_time,
     positions_section,
     rejected_section,
 )
-from parsmenkf.report.health import innovation_finding
-from parsmenkf.report.maps import map_section, truth_section
-from parsmenkf.report.page import Finding, Page, Section, Table, number
-from parsmenkf.wording import counted
+from parsmenkf.report.health import FEWEST, innovation_finding
+from parsmenkf.report.page import Finding, Page, Section, number
+from parsmenkf.wording import counted, listed
 
 _MANY_REJECTED = 0.2
 
 
-def analysis_page(folder: Path, summary: Mapping[str, Any]) -> Page:
+def analysis_page(folder: Path, summary: Mapping[str, Any], wanted: Sequence[str]) -> Page:
     settings, departures = summary["settings"], read_departures(folder, summary["observations"]["read"])
-    observed = departures.variable.counts()
-    names = sorted(summary["variables"], key=lambda name: -observed.get(name, 0))[:MOST_FIGURES]
-    planes = [] if settings["dry_run"] else list(read_planes(folder, names))
-    fits = fits_by_variable(departures, {plane.name: plane.units for plane in planes})
+    fields, types = Fields(folder, summary["variables"], wanted), summary["observations"].get("types", {})
+    maps = [] if settings["dry_run"] else list(fields.sections(departures, departures.variable.counts()))
+    units = fields.units | {name: facts["units"] for name, facts in types.items()}
+    fits, withheld = (
+        fits_by_type(departures, rows, units) for rows in (departures.used, departures.withheld)
+    )
     sections = [
-        *field_sections(planes, departures),
+        *maps,
         fit_section(departures, fits) if fits else None,
+        fit_section(departures, withheld, withheld=True) if withheld else None,
+        curves.level_section(types),
+        _fit_over_time(summary, departures, [*fits, *withheld]),
         positions_section(departures),
         rejected_section(departures),
-        _variables(summary["variables"]),
-        time_section(_phases(summary["seconds"]), settings),
+        fields.table(),
+        canvas.time_section(_phases(summary["seconds"]), settings),
+    ]
+    findings = [
+        *_findings(summary, fits, withheld),
+        *[fields.finding("The analysis")] * (not settings["dry_run"]),
     ]
     facts = [settings["filter"], counted(summary["members"], "member"), counted(summary["ranks"], "rank")]
     title = "Dry run" if settings["dry_run"] else "Analysis"
     return Page(
         f"{title} at {summary['time']}" if summary["time"] else title,
         f"{', '.join(facts)}. In the folder {folder.resolve().name}.",
-        sorted(_findings(summary, fits), key=lambda finding: finding.grade != "poor"),
+        sorted(findings, key=lambda finding: finding.grade != "poor"),
         [section for section in sections if section],
         settings,
     )
 
 
-def field_sections(planes: Sequence[Plane], departures: Departures | None) -> Iterator[Section]:
-    for place, plane in enumerate(planes, 1):
-        if plane.directions:
-            yield map_section(
-                plane, departures, f"map-{place}-{re.sub('[^A-Za-z0-9_]', '_', plane.name)[:40]}"
-            )
+def _fit_over_time(summary: Mapping[str, Any], departures: Departures, fits: Sequence[Fit]) -> Section | None:
+    calendar = summary.get("calendar", "standard")
+    seconds = departures.seconds(calendar)
+    if np.isnan(seconds).all():
+        return None
+    origin = summary["time"] or departures.time[int(np.nanargmin(seconds))]
+    seconds -= iso_seconds([origin], calendar)
+    return curves.time_section(over_time(departures, fits, seconds, origin))
 
 
-def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Finding]:
+def _findings(summary: Mapping[str, Any], fits: Sequence[Fit], withheld: Sequence[Fit]) -> Iterator[Finding]:
     counts, settings = summary["observations"], summary["settings"]
     unwanted = sum(counts["rejected"].get(reason, 0) for reason in UNWANTED)
-    wanted = counts["read"] - unwanted - counts["rejected"].get(WITHHELD, 0)
-    fact = f"{counts['used']:,} of {counted(wanted, 'observation')} could be used."
+    held = counts["rejected"].get(WITHHELD, 0)
+    # A row that is withheld gets that status only if it could be compared.
+    usable, wanted = counts["used"] + held, counts["read"] - unwanted
+    fact = f"{usable:,} of {counted(wanted, 'observation')} could be {'compared' if held else 'used'}."
+    if held:
+        fact += (
+            f" Of those {held:,} were withheld." if counts["used"] else " All were withheld from the filter."
+        )
     if unwanted:
         fact += f" The window or the selection left out another {unwanted:,}."
-    if counts["used"] and counts["used"] >= (1 - _MANY_REJECTED) * wanted:
+    if usable and usable >= (1 - _MANY_REJECTED) * wanted:
         yield Finding("good", fact)
     else:
         yield Finding("poor", fact + " The table of rejected observations says why." * bool(counts["read"]))
@@ -77,12 +92,19 @@ def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Findi
         yield Finding("note", "A dry run only compares the prior with the observations, so it has no maps.")
     elif fits:
         changes = [f"from {number(fit.before)} to {number(fit.after)} for {fit.name}" for fit in fits[:4]]
-        fact = f"The mean's rms distance from the observations went {', and '.join(changes)}."
+        fact = f"The mean's rms distance from the observations went {listed(changes)}."
         worse = [fit.name for fit in fits if fit.after > 1.02 * fit.before]
-        remedy = f" It grew for {', '.join(worse[:4])}: try a local filter, a shorter radius or more members."
+        remedy = (
+            f" It grew for {listed(worse, most=4)}: try a local filter, a shorter radius or more members."
+        )
         yield Finding("poor", fact + remedy) if worse else Finding("good", fact)
-    for fit in fits[:MOST_FIGURES]:
-        yield innovation_finding(fit.ratio, len(fit.rows), settings, f" of {fit.name}")
+    for place, fit in enumerate(withheld):
+        after = fit.after if fits else math.nan
+        finding = curves.withheld_finding(fit.name, fit.units, len(fit.rows), fit.before, after)
+        yield from _if_telling(finding, fit, place)
+    for place, fit in enumerate(fits or withheld):
+        finding = innovation_finding(fit.ratio, len(fit.rows), settings, f" of {fit.name}")
+        yield from _if_telling(finding, fit, place)
         # An ensemble's own errors are correlated, so a shift as large as its spread is no surprise.
         if abs(fit.bias) > 2 * fit.spread + 3 * fit.error / math.sqrt(len(fit.rows)):
             side = "above" if fit.bias > 0 else "below"
@@ -97,37 +119,12 @@ def _findings(summary: Mapping[str, Any], fits: Sequence[Fit]) -> Iterator[Findi
             yield Finding("poor", warning)
 
 
-def _variables(variables: Mapping[str, Mapping[str, Any]]) -> Section:
-    keys = ("cells", "missing", "prior_spread", "spread")
-    rows = [
-        [name, *(math.nan if facts.get(key) is None else facts[key] for key in keys)]
-        for name, facts in variables.items()
-    ]
-    caption = "The root-mean-square spread of each variable in the state, in its own units."
-    if len(rows) > MOST_FIGURES:
-        caption += f" Only the {MOST_FIGURES} most observed have maps."
-    header = ["variable", "cells", "missing", "spread before", "spread after"]
-    return Section("Variables", caption, table=Table(header, rows))
+def _if_telling(finding: Finding, fit: Fit, place: int) -> list[Finding]:
+    """Every fault is told. Of the minor types the tables say enough."""
+    return [finding] * (finding.grade == "poor" or not place or (place < 4 and len(fit.rows) >= FEWEST))
 
 
 def _phases(seconds: Mapping[str, float]) -> dict[str, float]:
-    phases = {
-        "reading members": seconds["read"],
-        **{name.replace("_", ": ", 1): s for name, s in seconds.items() if name.startswith("analysis_")},
-        "writing members": seconds["write"],
-    }
-    return phases | {"observation files, other": max(seconds["total"] - sum(phases.values()), 0.0)}
-
-
-def latest_fields(folder: Path, finished: bool) -> list[Section]:
-    """Return the maps of a cycling run's latest analysis."""
-    try:
-        planes = list(read_planes(folder, analysed_names(folder)[:MOST_FIGURES]))
-        latest = latest_comparison(folder)
-        compared = [(read_compared(latest[1]), latest[0])] if latest else []
-    except InputError:
-        if finished:
-            raise
-        return []  # the job has not written the file yet, or is replacing it
-    truths = [truth_section(plane, cycle) for plane, cycle in compared if plane.directions]
-    return [*truths, *field_sections(planes, None)]
+    phases = canvas.leaves({name: own for name, own in seconds.items() if name != "total"})
+    phases["other"] = seconds["total"] - sum(phases.values())
+    return {name: own for name, own in phases.items() if own > 1e-6}

@@ -21,10 +21,12 @@ Axes = Any  # matplotlib's stubs cannot tell the shape of a grid of axes
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#6b757e"
 LAND = "#b9b4a8"
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend's place
 WIDTH = 10.0  # inches
 _LONGEST_LABEL = 40
 _STYLE = {
     "font.size": 9.5,
+    "figure.titlesize": 11.5,
     "axes.titlesize": 10.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -50,16 +52,30 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def finish_grid(figure: Figure, grid: Axes, used: int) -> None:
+    """Hide the panels that are left over, and put one legend above all."""
+    for axes in grid.flat[used:]:
+        axes.set_visible(False)
+    lines = {line.get_label(): line for axes in grid.flat for line in axes.lines}
+    named = {text: line for text, line in lines.items() if not text.startswith("_")}
+    figure.legend(named.values(), named.keys(), loc="outside upper center", ncols=6)
+
+
 def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", metadata={"Software": None})
     return image.getvalue()
 
 
-def literal(text: str) -> str:
+def headline(figure: Figure, subject: str, where: str) -> None:
+    """Say on the figure itself what it shows, since it may be copied without its caption."""
+    figure.suptitle(f"{subject} {literal(where, 100)}".strip(), wrap=True)
+
+
+def literal(text: str, longest: int = _LONGEST_LABEL) -> str:
     """Make a user's text a label: short, on one line, and never read as a formula."""
     text = "".join(c if c.isprintable() else " " for c in text)
-    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace("$", r"\$")
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
 def label(name: str, units: str) -> str:
@@ -121,6 +137,16 @@ def time_section(seconds: Mapping[str, float], settings: Mapping[str, Any]) -> S
     axes.set(xlabel="wall time (s)", xlim=(0, 1.2 * (max(seconds.values()) or 1)))
     axes.invert_yaxis()
     return Section("Where the time went", caption, "time", png(figure))
+
+
+def leaves(seconds: Mapping[str, float]) -> dict[str, float]:
+    """Return phases that do not overlap. A_B is a part of A."""
+    phases: dict[str, float] = {}
+    for name in sorted((name for name in seconds if "_" not in name), key=lambda name: name != "forecast"):
+        parts = {part.replace("_", ": ", 1): s for part, s in seconds.items() if part.startswith(f"{name}_")}
+        phases |= dict(sorted(parts.items(), key=lambda item: -item[1]))
+        phases[f"{name}: other" if parts else name] = max(seconds[name] - sum(parts.values()), 0.0)
+    return phases
 
 
 def _finite(fields: tuple[Array, ...]) -> Array:

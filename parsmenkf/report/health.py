@@ -13,7 +13,7 @@ from parsmenkf.settings.filters import FILTERS
 from parsmenkf.wording import counted
 
 TOLERANCE = 1.5  # a ratio that should be 1 passes if it is within this factor
-_FEWEST = 10  # observations that can tell anything
+FEWEST = 10  # observations that can tell anything
 _NORMAL_POINT = 3.09  # chance passes it once in a thousand times
 
 
@@ -60,7 +60,7 @@ def innovation_finding(ratio: float, count: int, settings: Mapping[str, Any], of
     """Judge the mean of innovation^2 / (spread^2 + error^2) over `count` observations."""
     times = f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio)
     fact = f"The squared innovations{of} are {times} times what the spread and the observation errors predict"
-    if count < _FEWEST:
+    if count < FEWEST:
         return Finding("note", f"{fact}, but {counted(count, 'observation')} cannot judge the spread.")
     low, high = accepted_ratios(count)
     if ratio > high:

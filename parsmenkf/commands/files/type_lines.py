@@ -77,6 +77,7 @@ def type_series(types: Types) -> dict[str, float]:
         figures |= {"desroziers_error": facts["desroziers"]["error"]} if facts.get("desroziers") else {}
         figures |= {"withheld_count": facts["withheld"]["count"]} if "withheld" in facts else {}
         for prefix, scores in (("", facts), ("withheld_", facts.get("withheld", {}))):
+            figures |= {f"{prefix}error": scores["error"]} if "error" in scores else {}
             for stage in (*STAGES, "free"):
                 figures |= {
                     f"{prefix}{stage}_{key}": value for key, value in (scores.get(stage) or {}).items()

@@ -1,23 +1,28 @@
 """An analysis' observations.csv, read back with the ensemble's view of each observation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 
 from parsmenkf.errors import InputError
+from parsmenkf.formats.observations.calendars import midnight
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.kernels.arrays import Array
-from parsmenkf.observations.set import USED, Labels, Mask
+from parsmenkf.observations.set import USED, WITHHELD, Labels, Mask
 
 NAME = "observations.csv"
-_TEXTS = ("variable", "units", "level_units", "status")
-_SKIPPED = ("type", "time", "id", "level_kind", "datum")
+_TEXTS = ("variable", "type", "units", "level_units", "time", "status")
+_SKIPPED = ("id", "level_kind", "datum", "error_units", "position_units")
 
 
 @dataclass(frozen=True)
 class Departures:
     variable: Labels
+    type: Labels  # the variable, where the file names no types
+    time: Labels  # in ISO 8601, or empty
     units: Labels
     status: Labels
     position: dict[str, Array]
@@ -33,9 +38,36 @@ class Departures:
         return self.status.equals(USED)
 
     @property
+    def withheld(self) -> Mask:
+        return self.status.equals(WITHHELD)
+
+    def seconds(self, calendar: str) -> Array:
+        """Return the times since 1970, or NaN."""
+        return iso_seconds(self.time.names, calendar)[self.time.codes]
+
+    @cached_property
     def normalized(self) -> Array:
         """The innovations in expected standard deviations."""
         return self.prior / np.hypot(self.prior_spread, self.error)
+
+
+def iso_seconds(texts: Sequence[str], calendar: str) -> Array:
+    """Read times as we write them. One that is empty, or that the calendar lacks, is NaN."""
+
+    @cache
+    def start(day: str) -> float:
+        year, month, number = map(int, day.rsplit("-", 2))
+        return midnight((year, month, number), calendar)
+
+    def seconds(text: str) -> float:
+        day, _, clock = text.removesuffix("Z").partition("T")
+        try:
+            return start(day) + 3600 * int(clock[:2]) + 60 * int(clock[3:5]) + float(clock[6:])
+        except ValueError:
+            return np.nan
+
+    times = np.fromiter(map(seconds, texts), np.float64, len(texts))
+    return np.where(np.isfinite(times), times, np.nan)
 
 
 def read_departures(folder: Path, rows: int | None = None) -> Departures:
@@ -57,13 +89,16 @@ def read_departures(folder: Path, rows: int | None = None) -> Departures:
                 na_values={name: [""] for name in names if name not in _TEXTS},
             )
         numbers = {name: frame[name].to_numpy() for name in names if name not in _TEXTS}
-        texts = dict.fromkeys(("units", "level_units"), Labels.constant("", len(frame)))
+        texts = dict.fromkeys(("units", "level_units", "time"), Labels.constant("", len(frame)))
         for name in set(names).intersection(_TEXTS):
             column = frame[name].cat
-            texts[name] = Labels(column.codes.to_numpy(np.int32), tuple(map(unquote_text, column.categories)))
+            words = column.categories.tolist()
+            words = words if name == "time" else map(unquote_text, words)
+            texts[name] = Labels(column.codes.to_numpy(np.int32), tuple(words))
+        texts.setdefault("type", texts["variable"])
         if texts["status"].equals("").any() or rows not in (None, len(frame)):
             raise ValueError("rows were cut, added or removed")
-        axes = [name for name in names[1 : names.index("value")] if name != "level"]
+        axes = [name for name in names[1 : names.index("value")] if name != "level" and name in numbers]
         return Departures(
             **texts,
             position={unquote_text(name): numbers[name] for name in axes},
