@@ -1,4 +1,4 @@
-"""Each cell's mean and spread, worked out on the slabs and kept by the ranks in even blocks of rows."""
+"""Each cell's mean and spread, worked out on the slabs. The ranks keep even blocks of those not missing."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.errors import InputError
-from parsmenkf.kernels.anomalies import centre, variance
+from parsmenkf.kernels.anomalies import mean_and_spread
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Rows, count, pieces
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, Round
 from parsmenkf.state.fields import Field
-from parsmenkf.state.store import Allocate, MemberStore
+from parsmenkf.state.runs import Runs
+from parsmenkf.state.store import Allocate, MemberStore, columns_of
+from parsmenkf.state.tiles import whole_rows
 
 PRIOR, POSTERIOR = slice(0, 2), slice(2, 4)  # the columns of the mean and the spread
 
@@ -27,7 +29,8 @@ class FieldStatistics:
         assert isinstance(state.local, MemberStore)
         self._state, self._team, self._fields = state, state.team, fields
         self._layout, self._missing = state.local.layout, state.local.missing
-        self._holders = Blocks.even(sum(field.size for field in fields), state.team.size)
+        self._kept = Runs.of(slice(0, sum(field.size for field in fields))) - self._missing
+        self._holders = Blocks.even(len(self._kept), state.team.size)
         self._first = self._holders.starts[state.team.rank]
         with state.team.together():
             self._moments = allocate(self._holders.counts[state.team.rank], 4 + dfs, np.float64)
@@ -38,17 +41,22 @@ class FieldStatistics:
         self, rows: Rows, prior: Array, posterior: Array, signal: Callable[[], Array] | None = None
     ) -> None:
         """Take one round of slabs."""
-        self.begun, team, block = True, self._team, np.empty((len(prior), 5 + len(self.maps)))
-        block[:, PRIOR] = _moments(prior)
-        block[:, POSTERIOR] = block[:, PRIOR] if posterior is prior else _moments(posterior)
+        self.begun, team, block = True, self._team, np.empty((5 + len(self.maps), len(prior)))
+        block[PRIOR] = mean_and_spread(prior)
+        block[POSTERIOR] = block[PRIOR] if posterior is prior else mean_and_spread(posterior)
         if self.maps:
-            block[:, 4] = signal() if signal else np.nan
-        block[:, -1] = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        if not isinstance(rows, slice):
-            block = block[np.argsort(rows, kind="stable")]
-        block = team.deliver(np.split(block, block[:, -1].searchsorted(self._holders.starts[1:]))[:-1])
-        self._moments[block[:, -1].astype(np.intp) - self._first] = block[:, :-1]
-        if posterior is not prior and not self._moved[numbers := self._layout.field_numbers(rows)].all():
+            block[4] = signal() if signal else np.nan
+        chosen, places = self._kept.find(rows)
+        block = block if chosen is None else columns_of(block, chosen)
+        if team.size > 1:
+            block[-1] = np.arange(places.start, places.stop) if isinstance(places, slice) else places
+            lines = block.T[np.argsort(block[-1], kind="stable")]
+            block = team.deliver(np.split(lines, lines[:, -1].searchsorted(self._holders.starts[1:-1]))).T
+            places = block[-1].astype(np.intp) - self._first
+        self._moments[places] = block[:-1].T
+        if posterior is prior or self._moved[: len(self._fields)].all():
+            return
+        if not self._moved[numbers := self._layout.field_numbers(rows)].all():
             self._moved[numbers[(prior != posterior).any(axis=1)]] = 1
 
     def moved(self) -> set[str]:
@@ -65,11 +73,16 @@ class FieldStatistics:
 
     def on_root(self, rows: slice) -> Array:
         """Return the rows on the root, with NaN where cells are missing, and no rows elsewhere."""
-        team, holders = self._team, self._holders
-        held = Blocks(count(holders.overlap(rank, rows)) for rank in range(team.size))
-        own = np.array(self._moments[holders.overlap(team.rank, rows)])
+        team, holders, (chosen, places) = self._team, self._holders, self._kept.find(rows)
+        assert isinstance(places, slice)
+        held = Blocks(count(holders.overlap(rank, places)) for rank in range(team.size))
+        own = np.array(self._moments[holders.overlap(team.rank, places)])
         block = team.redistribute(own, held, Blocks.on_root(held.total, team.size))
-        return np.where(self._missing[rows][: len(block), None], np.nan, block)
+        if chosen is None or not team.is_root:
+            return block
+        whole = np.full((len(chosen), block.shape[1]), np.nan)
+        whole_rows(whole)[chosen] = whole_rows(block)
+        return whole
 
     def summary(
         self, which: slice, warn: Callable[[str], None] | None = None, since: "FieldStatistics | None" = None
@@ -80,7 +93,10 @@ class FieldStatistics:
         """
         sums = np.zeros((len(self._fields), 5))
         for number, field in enumerate(self._fields):
-            own = self._holders.overlap(self._team.rank, self._layout.rows(field))
+            span = self._layout.rows(field)
+            own = self._holders.overlap(
+                self._team.rank, slice(*self._kept.below(np.array([span.start, span.stop])).tolist())
+            )
             for piece in pieces(count(own), CACHE_VALUES):
                 rows = slice(own.start + piece.start, own.start + piece.stop)
                 mean, spread = self._moments[rows][:, which].T
@@ -121,9 +137,3 @@ class FieldStatistics:
                 increment = math.sqrt(steps / max(field.size - absent, 1))
                 found[field.name] |= {"changed": int(changed), "increment": increment}
         return found
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _moments(slab: Array) -> Array:
-    shift, anomalies = centre(slab)
-    return np.stack([slab[:, 0] + shift, np.sqrt(variance(anomalies))], axis=1)

@@ -82,7 +82,9 @@ def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], liste
         return run_twin(team, arguments.preset, flags, listener)
     if arguments.command == "analyze":
         from parsmenkf.commands.analyze import run_analyze
+        from parsmenkf.commands.files.memory import keep_freed_memory
 
+        keep_freed_memory()
         return run_analyze(team, arguments.job, flags, listener, arguments.started)
     from parsmenkf.commands.run.command import run_cycling
 

@@ -102,6 +102,16 @@ class Packing:
             _hide_outside(values, self.valid_values, abs(self.scale))
         return values
 
+    def is_plain(self, values: Limits) -> bool:
+        """Tell whether all stored numbers in a finite range are their own values, so that none is missing."""
+        low, high = values
+        return (
+            (self.stored.kind, self.scale, self.offset) == ("f", 1, 0)
+            and math.isfinite(low + high)
+            and self.valid_codes[0] <= low <= high <= self.valid_codes[1]
+            and not any(low <= float(mark) <= high for mark in self.marks)
+        )
+
     def holds(self, values: Limits) -> bool:
         """Tell whether all values in a range can be stored."""
         least, most = self._usable_codes()

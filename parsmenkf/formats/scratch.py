@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from parsmenkf.formats.disk import reserve, writing
 from parsmenkf.kernels.arrays import Array, Indices, Rows, count, pieces
+from parsmenkf.state.tiles import member_places
 
 TILE_VALUES = 2**19
 _GAP_VALUES = 2**10  # reading through a gap this long costs less than another call
@@ -56,11 +57,8 @@ class ScratchStore:
         """Fill a contiguous (members, rows) block from the file, or write it there."""
         self._arrange(by_row=False)
         if not isinstance(rows, slice):
-            tile, within = np.divmod(rows, self._tile_rows)
-            firsts = tile * self._tile_rows
-            heights = np.minimum(self._tile_rows, self.shape[0] - firsts)
             for line, member in zip(block, range(members.start, members.stop), strict=True):
-                self._move(line[:, None], firsts * self.shape[1] + member * heights + within, write)
+                self._move(line[:, None], member_places(rows, member, self.shape, self._tile_rows), write)
             return
         for first in range(rows.start - rows.start % self._tile_rows, rows.stop, self._tile_rows):
             height = min(self._tile_rows, self.shape[0] - first)

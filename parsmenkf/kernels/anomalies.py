@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces, row_pieces
 
 
 def centre(slab: Array) -> tuple[Array, Array]:
@@ -23,6 +23,22 @@ def squares(slab: Array) -> Array:
 
 def variance(anomalies: Array) -> Array:
     return squares(anomalies) / max(anomalies.shape[1] - 1, 1)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def mean_and_spread(slab: Array) -> Array:
+    """Return (2, rows), from the sums and squares of the differences from the first member.
+
+    That member lies within sqrt(N) spreads of the mean, so the variance loses a factor N in rounding at most.
+    """
+    size, found = slab.shape[1], np.empty((2, len(slab)))
+    for rows in row_pieces(len(slab), size, CACHE_VALUES // 2):
+        steps = slab[rows] - slab[rows, :1]
+        found[0, rows], found[1, rows] = steps @ np.ones(size), squares(steps)
+    shift = found[0] / size
+    return np.stack(
+        [slab[:, 0] + shift, np.sqrt(np.maximum(found[1] - found[0] * shift, 0) / max(size - 1, 1))]
+    )
 
 
 def transform(slab: Array, weights: Array) -> Array:

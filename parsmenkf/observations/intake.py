@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parsmenkf.kernels.anomalies import centre, variance
-from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
+from parsmenkf.kernels.anomalies import mean_and_spread
+from parsmenkf.kernels.arrays import Array, Indices, Mask, Readable, row_pieces
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.tapers import Taper
 from parsmenkf.observations.merging import Groups
@@ -56,12 +56,14 @@ class Intake:
         self.rows = self.compared[self._taken]  # of the table
         self._held = table.team.blocks(len(self.rows))
         self._dealt = Blocks.even(self._held.total, table.team.size)
-        self._groups, self._error = None, self._deal(errors[self.rows])
+        self._groups, self._error = None, errors[self.rows]
         self._apart = ~self._taken  # the compared rows that are not one of the filter's observations
         self._moments = np.zeros((2, 0))  # of those
         self.counted = np.ones(len(table))  # each row's share in the count of the observations
-        if keys is not None:
-            groups, ones = Groups(self._team, self._deal(keys[self.rows])), np.ones(len(self._error))
+        if keys is None:
+            self._error = self._deal(self._error)
+        else:  # the groups deal themselves
+            groups, ones = Groups(self._team, keys[self.rows]), np.ones(len(self._error))
             weights = (groups.back(groups.first(self._error)) / self._error) ** 2
             totals = groups.total(weights, ones)
             self._groups, self._shares = groups, weights / groups.back(totals)
@@ -72,22 +74,23 @@ class Intake:
 
     def first(self, column: NDArray[Any]) -> NDArray[Any]:
         """Take a value for each row of the table, and return that of each observation's first row."""
-        values = self._deal(column[self.rows])
-        return self._groups.first(values) if self._groups else values
+        return (self._groups.first if self._groups else self._deal)(column[self.rows])
 
     def mean(self, column: Array) -> Array:
         """Take a value for each row of the table, and return each observation's."""
-        return self._merge(self._deal(column[self.rows]))
+        return self._merge(column[self.rows]) if self._groups else self._deal(column[self.rows])
 
-    def predictions(self, block: Array) -> Array:
+    def predictions(self, block: Readable) -> Array:
         """Take some members' predictions of the `compared` rows, and return those of the observations."""
-        return self._merge(self._deal(block if self._taken.all() else block[self._taken]))
+        taken = None if self._taken.all() else np.flatnonzero(self._taken)
+        if self._groups:
+            return self._groups.total(block, self._shares, taken)
+        return self._deal(block[slice(0, block.shape[0]) if taken is None else taken])
 
     def positions(self, points: Array, taper: Taper) -> Array:
         """Take the positions of `rows`, and return the observations'. Rows may lie either side of a seam."""
-        points = self._deal(points)
         if not self._groups:
-            return points
+            return self._deal(points)
         first = self._groups.first(points)
         offsets = points - self._groups.back(first)
         for axis, period in enumerate((360,) if taper.sphere else taper.period or ()):
@@ -100,10 +103,11 @@ class Intake:
 
     def back(self, values: NDArray[Any]) -> NDArray[Any]:
         """Take a value for each observation, and return one for each of `rows`."""
-        values = self._groups.back(values) if self._groups else values
+        if self._groups:
+            return self._groups.back(values)
         return self._team.redistribute(values, self._dealt, self._held)
 
-    def observations(self, forecasts: Array, outlier: float | None, sample: Array) -> Observations:
+    def observations(self, forecasts: Readable, outlier: float | None, sample: Readable) -> Observations:
         """Take the predictions of the `compared` rows, and the limit for types with none of their own.
 
         The rows' means and spreads come from `sample`, which differs from them with a static ensemble.
@@ -128,15 +132,14 @@ class Intake:
         return self._team.redistribute(values, self._held, self._dealt)
 
     def _merge(self, values: Array) -> Array:
-        return self._groups.total(values, self._shares) if self._groups else values
+        assert self._groups
+        return self._groups.total(values, self._shares)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _moments(forecasts: Array, rows: Indices) -> Array:
+def _moments(forecasts: Readable, rows: Indices) -> Array:
     """Return the (2, rows) means and spreads."""
     moments = np.empty((2, len(rows)))
     for piece in row_pieces(len(rows), forecasts.shape[1]):
-        block = forecasts[rows[piece]]
-        shift, anomalies = centre(block)
-        moments[:, piece] = block[:, 0] + shift, np.sqrt(variance(anomalies))
+        moments[:, piece] = mean_and_spread(forecasts[rows[piece]])
     return moments

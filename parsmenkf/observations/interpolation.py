@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
-from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, pieces
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, first_non_finite, pieces, row_pieces
 from parsmenkf.observations.forward import FAILED, LAND, OUTSIDE, Members, Predictions, Sites, positions
 from parsmenkf.observations.levels import KINDS, ON_AXIS, USE_PREDICTED, level_stencil, own_levels
 from parsmenkf.observations.set import OUTSIDE_GRID, ObservationSet
@@ -72,7 +72,7 @@ class Interpolation:
         for kind in np.unique(sites["kind"]):
             rows = order[sites["kind"][order] == kind]
             width = self.values.width if kind == ON_AXIS else max(self.values.width, self._levels(kind).width)
-            height = 2 * width if kind == ON_AXIS else max(self.field.layers, width)
+            height = width if kind == ON_AXIS else max(self.field.layers, width)
             for piece in pieces(len(rows), PIECE_VALUES // (height * corners * own)):
                 chosen = rows[piece]
                 with np.errstate(all="ignore"):
@@ -103,15 +103,25 @@ class Interpolation:
     def _on_axis(self, sites: Sites, members: Members) -> Predictions:
         """All columns have the same levels, so all members have the same weights."""
         size = self.field.horizontal.size if self.field.horizontal else 1
-        across = Stencil(sites["nodes"].astype(np.intp), sites["weights"])
-        stencil = level_stencil(self.field.vertical, sites["level"]).times(across, size)
-        heaviest = np.take_along_axis(stencil.nodes, stencil.weights.argmax(axis=1)[:, None], 1)
-        cells, places = np.unique(
-            np.where(stencil.weights != 0, stencil.nodes, heaviest), return_inverse=True
+        across, along = (
+            Stencil(sites["nodes"].astype(np.intp), sites["weights"]),
+            level_stencil(self.field.vertical, sites["level"]),
         )
+        if along.nodes.shape[1] > 1 and not along.weights[:, 1].any():  # as at the surface
+            along = Stencil(along.nodes[:, :1], along.weights[:, :1])
+        stencil = along.times(across, size)
+        stencil = Stencil(stencil.nodes, np.asfortranarray(stencil.weights))  # for the sums over the corners
+        nodes = stencil.nodes
+        if not stencil.weights.all():
+            heaviest = np.take_along_axis(nodes, stencil.weights.argmax(axis=1)[:, None], 1)
+            nodes = np.where(stencil.weights != 0, nodes, heaviest)
+        cells, places = _distinct(nodes)
         numbers, missing = self._at(self.values, *np.divmod(cells, size), members)
-        wet = Stencil(places.reshape(stencil.nodes.shape), stencil.weights).without(missing[:, 0])
-        values = np.einsum("in,inm->im", wet.weights, np.where(missing, 0, numbers)[wet.nodes])
+        wet = Stencil(places, stencil.weights).without(missing[:, 0])
+        numbers = np.where(missing, 0, numbers)
+        values = np.empty((len(sites), numbers.shape[1]))
+        for rows in row_pieces(len(sites), numbers.shape[1] * places.shape[1]):
+            np.einsum("in,inm->im", wet.weights[rows], numbers.take(places[rows], axis=0), out=values[rows])
         return values, _verdicts((~stencil.inside, OUTSIDE), (~wet.inside, LAND), (_failed(values), FAILED))
 
     def _in_columns(self, sites: Sites, members: Members) -> Predictions:
@@ -173,7 +183,20 @@ def search_columns(
     return np.where(high > target, between, values[above, own]), reached
 
 
+def _distinct(cells: Indices) -> tuple[Indices, Indices]:
+    """Return the cells once each, and their places. Those of sorted sites lie close, and need no sorting."""
+    first = cells.min()
+    if (span := cells.max() - first + 1) > 8 * cells.size:
+        distinct, places = np.unique(cells, return_inverse=True)
+        return distinct, places.reshape(cells.shape)
+    present = np.zeros(span, bool)
+    present[cells - first] = True
+    return first + np.flatnonzero(present), (np.cumsum(present) - 1)[cells - first]
+
+
 def _failed(values: Array) -> NDArray[np.bool_]:
+    if first_non_finite(values) is None:
+        return np.zeros(len(values), bool)
     return np.asarray(~np.isfinite(values).all(axis=1))
 
 

@@ -1,11 +1,12 @@
 """Sums over groups of rows that may lie on any ranks."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.kernels.arrays import Array, Indices, Readable, count, row_pieces
 from parsmenkf.observations.exchange import Route
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
@@ -39,9 +40,12 @@ class Groups:
         """Return the value of each group's first row."""
         return self._team.redistribute(values[self._leads], self._led, self._dealt)
 
-    def total(self, values: Array, weights: Array) -> Array:
-        """Return each group's weighted sum of (rows, ...) values. A rank sends one partial sum of each."""
-        partial = self._send(_sums(values, weights, self._places, self._sent.total))
+    def total(self, values: Readable, weights: Array, rows: Indices | None = None) -> Array:
+        """Return each group's weighted sum of (rows, ...) values. A rank sends one partial sum of each.
+
+        `rows` tell where the groups' rows are, if `values` has others too.
+        """
+        partial = self._send(_sums(values, weights, self._places, self._sent.total, rows))
         return _sums(partial, np.ones(len(partial)), self._targets, self._dealt.counts[self._team.rank])
 
     def back(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -53,7 +57,12 @@ class Groups:
         return self._team.deliver([values[block] for block in self._sent.slices], self._coming)
 
 
-def _sums(values: Array, weights: Array, places: Indices, size: int) -> Array:
-    from scipy.sparse import csc_array
-
-    return np.asarray(csc_array((weights, places, np.arange(len(places) + 1)), (size, len(places))) @ values)
+def _sums(values: Readable, weights: Array, places: Indices, size: int, rows: Indices | None = None) -> Array:
+    sums = np.zeros((size, *values.shape[1:]))
+    width = math.prod(values.shape[1:])
+    for piece in row_pieces(len(places), width):
+        terms = (
+            values[piece if rows is None else rows[piece]].reshape(count(piece), width) * weights[piece, None]
+        )
+        np.add.at(sums.reshape(-1), (places[piece, None] * width + np.arange(width)).ravel(), terms.ravel())
+    return sums

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parsmenkf.kernels.anomalies import centre, variance
+from parsmenkf.kernels.anomalies import mean_and_spread
 from parsmenkf.kernels.arrays import Array, Indices, count, pieces, row_pieces
 from parsmenkf.observations.forward import REASONS, Members
 from parsmenkf.observations.set import ObservationSet
@@ -38,10 +38,7 @@ def observed_moments(
     """Return every used row's mean and spread of the predictions, and else NaN. Collective."""
     mean, spread = np.full((2, len(table)), np.nan)
     for rows, block, verdicts in predicted_blocks(table.team, types, table, members, owners):
-        rows, block = rows[verdicts == 0], block[verdicts == 0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            shift, anomalies = centre(block)
-            mean[rows], spread[rows] = block[:, 0] + shift, np.sqrt(variance(anomalies))
+        mean[rows], spread[rows] = np.where(verdicts == 0, mean_and_spread(block), np.nan)
     return mean, spread
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parsmenkf.kernels.arrays import Indices, Mask, Rows
+from parsmenkf.kernels.arrays import Indices, Mask, Rows, count
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,15 @@ class Runs:
         sizes = np.diff(self.edges[first:last], prepend=rows.start, append=rows.stop)
         return np.repeat(np.arange(first, last + 1) % 2 == 1, sizes)
 
+    def find(self, rows: Rows) -> tuple[Mask | None, Rows]:
+        """Tell which of some rows are in the set (None for all), and return their places in it."""
+        if isinstance(rows, slice):
+            span = slice(*self.below(np.array([rows.start, rows.stop])).tolist())
+            return None if count(span) == count(rows) else _mask(self, rows.start, rows.stop), span
+        passed = self.edges.searchsorted(rows, "right")
+        chosen, places = (passed & 1).astype(bool), rows - self._skipped.take(passed >> 1)
+        return (None, places) if chosen.all() else (chosen, places[chosen])
+
     def below(self, rows: Indices) -> Indices:
         """Count the set's rows below each of these. For a row of the set, that is its place in it."""
         passed = self.edges.searchsorted(rows, "right")
@@ -78,3 +87,15 @@ class Runs:
     @cached_property
     def _before(self) -> Indices:
         return np.append(0, np.cumsum(self.edges[1::2] - self.edges[::2]))
+
+    @cached_property
+    def _skipped(self) -> Indices:
+        return self._starts - self._before
+
+
+@lru_cache(4)
+def _mask(runs: Runs, start: int, stop: int) -> Mask:
+    """The members' files ask for the same few boxes in turn."""
+    mask = runs[slice(start, stop)]
+    mask.flags.writeable = False
+    return mask

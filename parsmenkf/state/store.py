@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from copy import copy
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from parsmenkf.kernels.arrays import Array, Rows, count
+from parsmenkf.kernels.arrays import Array, Mask, Rows, count
 from parsmenkf.state.expressions import Points, Values
 from parsmenkf.state.fields import StateLayout
 from parsmenkf.state.runs import Runs
+from parsmenkf.state.tiles import TiledArray, whole_rows
 
 Allocate = Callable[[int, int, Any], Any]  # rows, members and type to zeros: an array, or a scratch file
 
@@ -28,8 +31,9 @@ class MemberStore:
     ) -> None:
         self.layout, self.shape = layout, (layout.size, members)
         self.missing = missing  # it may grow, by rows that are then set to zero
-        self._parts = [(runs, allocate(len(runs), members, kind)) for kind, runs in kept.items() if len(runs)]
-        self.on_disk = any(not isinstance(values, np.ndarray) for _, values in self._parts)
+        made = [(runs, allocate(len(runs), members, kind)) for kind, runs in kept.items() if len(runs)]
+        self.on_disk = any(not isinstance(values, np.ndarray) for _, values in made)
+        self._parts = [(runs, TiledArray(own) if isinstance(own, np.ndarray) else own) for runs, own in made]
 
     def head(self, n_rows: int) -> "MemberStore":
         """Return the first rows, as a view."""
@@ -44,23 +48,53 @@ class MemberStore:
         self.set(rows, block)
 
     def get(self, rows: Rows, members: slice | None = None) -> Array:
-        """Naming the members tells a scratch file that they are taken a few at a time."""
-        block = np.zeros((count(rows), self.shape[1] if members is None else count(members)), order="F")
-        for values, chosen, places in self._find(rows) if block.size else ():
-            found = values[places] if members is None else values.T[members, places].T
-            if chosen is None:
-                return np.asarray(found, np.float64)
-            block[chosen] = found
-        return block
+        """Naming the members tells the store that they are taken a few at a time."""
+        if members is not None:
+            block = np.zeros((count(members), count(rows)))
+            for values, chosen, places in self._find(rows) if block.size else ():
+                block[:, slice(None) if chosen is None else chosen] = _of_members(values, members, places)
+            return block.T
+        blocks = []
+        for values, chosen, places in self._find(rows) if self.shape[1] else ():
+            blocks.append(found := values[places])
+            if chosen is not None:
+                blocks[-1] = np.zeros((len(chosen), self.shape[1]), found.dtype)
+                whole_rows(blocks[-1])[chosen] = whole_rows(found)
+        return (
+            np.asarray(reduce(np.add, blocks), np.float64)
+            if blocks
+            else np.zeros((count(rows), self.shape[1]))
+        )
 
     @np.errstate(over="ignore")  # writing the files refuses what float32 cannot hold
-    def set(self, rows: Rows, block: Array, members: slice | None = None) -> None:
+    def set(self, rows: Rows, block: NDArray[Any], members: slice | None = None) -> None:
         for values, chosen, places in self._find(rows) if block.size else ():
-            given = block if chosen is None else block[chosen]
-            if members is None:
+            given = np.ascontiguousarray(block if members is None else block.T, values.dtype)
+            if members is not None:
+                values.move_members(
+                    given if chosen is None else columns_of(given, chosen), members, places, True
+                )
+            elif chosen is None:
                 values[places] = given
             else:
-                values.T[members, places] = given.T
+                values[places] = whole_rows(given)[chosen].view(values.dtype).reshape(-1, self.shape[1])
+
+    def held(self, rows: Rows) -> Mask:
+        """Tell which of a field's rows have room here."""
+        for _, chosen, _ in self._find(rows):
+            return np.ones(count(rows), bool) if chosen is None else chosen
+        return np.zeros(count(rows), bool)
+
+    def get_held(self, rows: Rows, members: slice) -> NDArray[Any]:
+        """Return (members, held rows) of one field, in the precision in which they are kept."""
+        for values, _, places in self._find(rows):
+            return _of_members(values, members, places)
+        return np.zeros((count(members), 0))
+
+    def set_held(self, rows: Rows, members: slice, block: NDArray[Any]) -> None:
+        """Undo `get_held`."""
+        for values, _, places in self._find(rows):
+            values.move_members(np.ascontiguousarray(block, values.dtype), members, places, True)
 
     def read(self, name: str, points: Points) -> Values:
         """Return a field at some points, for formulas."""
@@ -68,14 +102,22 @@ class MemberStore:
         numbers = self[rows.ravel()].reshape(*rows.shape, self.shape[1])
         return Values(numbers, self.missing[rows][..., None])
 
-    def _find(self, rows: Rows) -> Iterator[tuple[Any, Any, Rows]]:
-        """Yield each part, which of the rows it holds (None for all), and their places in it."""
+    def _find(self, rows: Rows) -> Iterator[tuple[Any, Mask | None, Rows]]:
+        """Yield each part that has any of the rows, which it has (None for all), and their places in it."""
         for runs, values in self._parts:
-            if isinstance(rows, slice):
-                span = slice(*runs.below(np.array([rows.start, rows.stop])).tolist())
-                if count(span):
-                    yield values, None if count(span) == count(rows) else runs[rows], span
-            elif len(runs) == self.layout.size:
-                yield values, None, rows
-            elif (chosen := runs[rows]).any():
-                yield values, None if chosen.all() else chosen, runs.below(rows[chosen])
+            chosen, places = (None, rows) if len(runs) == self.layout.size else runs.find(rows)
+            if count(places):
+                yield values, chosen, places
+
+
+def columns_of(block: NDArray[Any], chosen: Mask) -> NDArray[Any]:
+    """As block[:, chosen], but contiguous. A flat mask is copied in runs, which is much faster."""
+    return block.reshape(-1)[chosen if len(block) == 1 else np.tile(chosen, len(block))].reshape(
+        len(block), -1
+    )
+
+
+def _of_members(values: Any, members: slice, places: Rows) -> NDArray[Any]:
+    block = np.empty((count(members), count(places)), values.dtype)
+    values.move_members(block, members, places, False)
+    return block

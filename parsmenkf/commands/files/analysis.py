@@ -257,7 +257,14 @@ class _Job:
     def _write_members(self, folder: Path) -> bool:
         """Tell whether the analysis changed any value in the files."""
         ensemble, state, store = self._prior.ensemble, self._prior.state, self._prior.store
-        changes = Changes(ensemble.members, store.layout, ensemble.fields, store.missing, ensemble.limits)
+        changes = Changes(
+            ensemble.members,
+            store.layout,
+            ensemble.fields,
+            store.missing,
+            ensemble.limits,
+            self._prior.imprints,
+        )
         written = save(state.team, changes, state.members, store.get, folder / MEMBERS)
         moved = self._after.moved()
         if moved and not written:

@@ -37,6 +37,7 @@ from parsmenkf.state.lattice import kept_nodes
 from parsmenkf.state.store import Allocate
 
 _MB = 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIBRARIES = 20 * _MB  # the NetCDF library's buffers
 _COMPILER = 220 * _MB
 _COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
@@ -64,6 +65,14 @@ class Need:
 
     least: int  # if each phase can reuse what the last has freed
     ample: int  # if none can
+
+
+def keep_freed_memory() -> None:
+    """Let glibc reuse blocks of a few MB. Else each slab, and each opening of a file, faults in new pages."""
+    with suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 6 * _MB)
+        mallopt(_M_TRIM_THRESHOLD, 32 * _MB)
 
 
 def _resident() -> int:
@@ -179,7 +188,7 @@ def allocator(
 
         def allocate(rows: int, columns: int, dtype: Any) -> Any:
             if fits or not rows * columns:
-                return np.zeros((rows, columns), dtype, order="F")
+                return np.zeros((rows, columns), dtype)
             return files.enter_context(closing(ScratchStore(folder, rows, columns, dtype)))
 
         yield allocate

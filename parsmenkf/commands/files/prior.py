@@ -54,7 +54,7 @@ class Prior:
         with team.together():
             self.store = MemberStore(layout, gaps.missing, kept, len(own), self.allocate)
         self.stored = StoredMembers(team, files, own, self.store)
-        loading.load(team, files, own, self.store, gaps, warn, self.stored.watch)
+        self.imprints = loading.load(team, files, own, self.store, gaps, warn, self.stored.watch)
         self.stored.refuse_wild()
         labels = files.labels[own.start : own.stop]
         self.members = Members(self.store, labels, lambda k, field: loading.read_rows(files, own[k], field))

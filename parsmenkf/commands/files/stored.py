@@ -1,12 +1,15 @@
-"""What the loading of members shows: their extremes, and which are stored as integers."""
+"""What the loading of members shows: their extremes, and which are packed or compressed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf.analysis.extremes import extremes, wild_members
 from parsmenkf.errors import InputError
+from parsmenkf.formats.ensemble.boxes import is_compressed
 from parsmenkf.formats.ensemble.members import MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.packing import Packing
@@ -24,12 +27,13 @@ class StoredMembers:
         self._numbers = {field.name: number for number, field in enumerate(store.layout.fields)}
         self._ends = np.full((len(self._numbers), len(files), 2), -np.inf)
         self._packed: dict[tuple[str, Path], tuple[Packing, list[_Box]]] = {}  # by field and file
+        self.compressed = False  # whether any of this rank's variables is
 
-    def watch(self, view: View, piece: Piece, values: Array) -> None:
-        """Take the (members, rows) values of a piece."""
-        missing = self._store.missing[piece.rows]
+    def watch(self, view: View, piece: Piece, values: NDArray[Any]) -> None:
+        """Take the values of a piece, as (members, the rows that are not missing)."""
+        self.compressed = self.compressed or is_compressed(view.variable)
         ends = self._ends[self._numbers[view.field.name], piece.members]
-        np.maximum(ends, extremes(values[:, ~missing] if missing.any() else values), out=ends)
+        np.maximum(ends, extremes(values), out=ends)
         if view.packing.stored.kind != "f":
             _, boxes = self._packed.setdefault((view.field.name, view.file.path), (view.packing, []))
             boxes.append((piece.parts, piece.members))

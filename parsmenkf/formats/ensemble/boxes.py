@@ -20,13 +20,25 @@ def chunk_bytes(variable: Variable) -> int:
     return int(math.prod(chunk_shape(variable)) * variable.dtype.itemsize)
 
 
+def is_compressed(variable: Variable) -> bool:
+    filters = variable.filters() if isinstance(variable.chunking(), list) else {}
+    return any(filters.get(name) for name in ("zlib", "szip", "zstd", "bzip2", "blosc"))
+
+
 def boxes_of(variable: Variable, region: Box) -> Iterator[Box]:
-    """Cover a region so that each chunk is unpacked once, with only one of them in the library's cache."""
+    return (box for _, boxes in chunks_of(variable, region) for box in boxes)
+
+
+def chunks_of(variable: Variable, region: Box) -> Iterator[tuple[Box, list[Box]]]:
+    """Cover a region with boxes of whole chunks, and each of those with boxes of bounded size.
+
+    So each chunk is unpacked once, with only one of them in the library's cache.
+    """
     chunked = isinstance(variable.chunking(), list)
     if chunked:
         variable.set_var_chunk_cache(size=chunk_bytes(variable) + 1024)
     for whole_chunks in tiles(region, chunk_shape(variable)):
-        yield from tiles(whole_chunks, [1] * variable.ndim)
+        yield whole_chunks, list(tiles(whole_chunks, [1] * variable.ndim))
     if chunked:
         variable.set_var_chunk_cache(size=1024)
 

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
+from parsmenkf.formats.ensemble.imprints import Imprints, extent
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View, chosen_in, tile_of
 from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
-from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, Mask, count, row_pieces
 from parsmenkf.parallel.matrices import SLAB_VALUES
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
 from parsmenkf.state.fields import NO_FILE, Coordinate, Field, StateLayout
 from parsmenkf.state.fillers import is_filler, stands_out
 from parsmenkf.state.runs import Runs
-from parsmenkf.state.store import MemberStore
+from parsmenkf.state.store import MemberStore, columns_of
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,17 @@ def find_gaps(team: Team, members: MemberFiles, layout: StateLayout) -> Gaps:
 
 def single_precision(members: MemberFiles, own: range, layout: StateLayout) -> set[str]:
     """Return the fields that all of these members store as plain float32."""
-    stored = [(view.field.name, view.packing) for _, views in _opened(members, own, layout) for view in views]
-    wide = {name for name, kept in stored if (kept.stored, kept.scale, kept.offset) != (np.dtype("f4"), 1, 0)}
-    return {name for name, _ in stored} - wide
+    files = [
+        file
+        for file in members.files
+        if max(own.start, file.members.start) < min(own.stop, file.members.stop)
+    ]
+    stored, wide = set(), set()
+    for file in files:
+        if fields := [field.name for field in layout.fields if file.part in field.storage.parts]:
+            stored.update(fields)
+            wide.update(name for name in fields if name.rpartition("/")[2] in members.wide_in(file))
+    return stored - wide
 
 
 def load(
@@ -59,10 +70,14 @@ def load(
     store: MemberStore,
     gaps: Gaps,
     warn: Callable[[str], None],
-    watch: Callable[[View, Piece, Array], None],
-) -> None:
-    """Fill the store with this rank's members. A row that any member lacks becomes missing. Collective."""
-    layout, masked, lost = store.layout, gaps.masked, []
+    watch: Callable[[View, Piece, NDArray[Any]], None],
+) -> Imprints:
+    """Fill the store with this rank's members. A row that any member lacks becomes missing. Collective.
+
+    `watch` sees each piece's values, as (members, the rows that the first member has).
+    """
+    layout, masked, lost, imprints = store.layout, gaps.masked, list[Indices](), Imprints(store, own.start)
+    unmasked = gaps.missing - masked
     holes = np.zeros((len(members), len(layout.fields)), np.int64)
     with team.together():
         for dataset, views in _opened(members, own, layout):
@@ -71,18 +86,29 @@ def load(
             _compare_coordinates(dataset, file, members, wanted, [view.field for view in views])
             for view in views:
                 for piece in view.pieces(wanted):
-                    values = view.packing.decode(view.read(piece))
-                    if not (finite := np.isfinite(values)).all():
-                        faults = ~finite & ~masked[piece.rows]
-                        _refuse_infinite(np.isinf(values) & faults, view, members.labels[piece.members])
-                        holes[piece.members, layout.fields.index(view.field)] += np.count_nonzero(
-                            faults, axis=1
+                    raw, held = view.read(piece), store.held(piece.rows)
+                    doubted = count(gaps.doubtful.find(piece.rows)[1])
+                    blank = imprints.take(
+                        view, piece, raw, ~held | gaps.doubtful[piece.rows] if doubted else ~held
+                    )
+                    values, gap = (
+                        columns_of(raw, held),
+                        np.inf if blank is None else view.packing.decode(blank)[0],
+                    )
+                    if not np.isinf(gap) and view.packing.is_plain(extent(values)):  # nothing to decode
+                        lacking = np.isnan(gap) * np.array(count(unmasked.find(piece.rows)[1]))
+                    else:
+                        decoded = view.packing.decode(raw)
+                        values, faults = (
+                            columns_of(decoded, held),
+                            ~np.isfinite(decoded) & ~masked[piece.rows],
                         )
-                        lost.append(
-                            Runs.of(piece.rows, faults.any(axis=0) & ~store.missing[piece.rows]).edges
-                        )
+                        _refuse_infinite(np.isinf(decoded) & faults, view, members.labels[piece.members])
+                        lacking = np.array([np.count_nonzero(line) for line in faults])
+                        lost.append(Runs.of(piece.rows, faults.any(axis=0) & held).edges)
+                    holes[piece.members, layout.fields.index(view.field)] += lacking
                     columns = slice(piece.members.start - own.start, piece.members.stop - own.start)
-                    store.set(piece.rows, values.T, columns)
+                    store.set_held(piece.rows, columns, values)
                     watch(view, piece, values)
     some = _of_all(team, lost)
     store.missing |= some
@@ -93,6 +119,8 @@ def load(
         for part in row_pieces(len(some), len(own), SLAB_VALUES):
             rows = some.rows(np.arange(part.start, part.stop))
             store[rows] = np.zeros((len(rows), len(own)))
+    imprints.forget(some - gaps.doubtful)
+    return imprints
 
 
 def _fillers(team: Team, store: MemberStore, doubtful: Runs, warn: Callable[[str], None]) -> Runs:

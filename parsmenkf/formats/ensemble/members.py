@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.ensemble.records import Record, choose_record
@@ -15,7 +17,9 @@ from parsmenkf.formats.ensemble.tiles import require_same_tiles, tile_sets, with
 from parsmenkf.formats.held import Held
 from parsmenkf.formats.netcdf import (
     Dataset,
+    Variable,
     is_netcdf,
+    is_numeric,
     open_dataset,
     refuse_links,
     shape_of,
@@ -47,6 +51,14 @@ class MemberFiles:
     member_dim: str | None
     holders: Blocks | None = None  # the ranks that have them in memory
     _stamps: dict[Path, tuple[int, ...]] = field(default_factory=dict, init=False, compare=False)
+    _wide: dict[Path, frozenset[str]] = field(default_factory=dict, init=False, compare=False)
+
+    def wide_in(self, file: MemberFile) -> frozenset[str]:
+        """Return the bare names of a file's variables that are not plain float32."""
+        if file.path not in self._wide:
+            with open_dataset(file.path) as dataset:
+                return _wide_names(dataset)
+        return self._wide[file.path]
 
     def require_unchanged(self, file: MemberFile) -> None:
         """Refuse a file that is no longer what it was when this rank first asked."""
@@ -135,13 +147,14 @@ def find_members(
             member_dim = usual_member_dim(
                 dataset if groups.state_is_in_root(dataset) else groups.flat(dataset)
             )
-    contents, counts, records, subdomains = {}, {}, {}, {}
+    contents, counts, records, subdomains, wide = {}, {}, {}, {}, {}
     for path in paths:
         with open_dataset(path) as dataset:
             counts[path] = member_count(groups.flat(dataset), path, member_dim)
             records[path] = choose_record(dataset, path, member_dim, when)
             contents[path] = _contents(dataset, member_dim)
             subdomains[path] = [text_attribute(dataset, name) for name in _SUBDOMAIN]
+            wide[path] = _wide_names(dataset)
             is_hdf5 = dataset.disk_format == "HDF5"
         if is_hdf5:
             refuse_links(path)
@@ -194,6 +207,7 @@ def find_members(
         )
     files.sort(key=lambda file: (file.part, file.members.start))
     members = MemberFiles(tuple(files), _labels([f for f in files if f.part == 0], member_dim), member_dim)
+    members._wide.update(wide)  # so that loading need not open the files twice
     if dated:
         compare_dates(members, when, warn)
     _warn_of_strays(members, warn)
@@ -228,6 +242,18 @@ def member_count(dataset: Dataset, path: Path, member_dim: str | None) -> int:
             f"{path} claims {count} members along {member_dim}. Check the file and --member-dim."
         )
     return count
+
+
+def _wide_names(dataset: Dataset) -> frozenset[str]:
+    def is_single(variable: Variable) -> bool:
+        if not is_numeric(variable) or variable.datatype.newbyteorder("=") != "f4":
+            return False
+        plain = {"scale_factor": 1, "add_offset": 0}
+        stated = plain.keys() & variable.ncattrs()
+        return all(np.array_equal(np.ravel(variable.getncattr(name)), [plain[name]]) for name in stated)
+
+    variables = (own for group in groups.walk(dataset) for own in group.variables.values())
+    return frozenset(own.name for own in variables if not is_single(own))
 
 
 def _contents(dataset: Dataset, member_dim: str | None) -> frozenset[str]:

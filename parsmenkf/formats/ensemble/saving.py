@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf.errors import RunError
 from parsmenkf.formats import netcdf
@@ -16,6 +18,7 @@ from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import groups, halos
 from parsmenkf.formats.ensemble.boxes import boxes_of
 from parsmenkf.formats.ensemble.editing import editing
+from parsmenkf.formats.ensemble.imprints import Imprints, extent
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View
 from parsmenkf.formats.held import Held
@@ -40,6 +43,7 @@ class Changes:
     fields: Sequence[Field]  # those of the layout that change
     missing: Runs
     bounds: Mapping[str, Limits]
+    imprints: Imprints | None = None  # from loading these very files
 
 
 def save(
@@ -69,7 +73,7 @@ def save(
     with team.together():
         for file, ranks in zip(analysis.members.files, writers, strict=True):
             if ranks == {team.rank}:
-                changed |= _write_file(file, analysis, own, folder)
+                changed |= _write_file(file, analysis, own, folder, analysis.imprints)
 
     # The root writes a file whose members lie on several ranks, and asks them for one piece at a time.
     failure = None
@@ -91,14 +95,16 @@ def save(
     return dict(sorted(set().union(*team.allgather(changed))))
 
 
-def _write_file(file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path) -> set[tuple[str, bool]]:
+def _write_file(
+    file: MemberFile, analysis: Changes, fetch: Fetch, folder: Path, imprints: Imprints | None = None
+) -> set[tuple[str, bool]]:
     changed = set()
     with _copy_of(file, analysis.members, folder) as dataset:
         for field in analysis.fields:
             if file.part in field.storage.parts:
                 view = View(dataset, file, analysis.members, analysis.layout, field)
                 repacked = _make_room(view, analysis, fetch)
-                if _write_field(view, analysis, fetch) or repacked:
+                if _write_field(view, analysis, fetch, None if repacked else imprints) or repacked:
                     changed.add((field.name, repacked))
                     drop_checksums(view.variable)
                     _update_halos(view, analysis)
@@ -124,20 +130,32 @@ def _copy_of(file: MemberFile, members: MemberFiles, folder: Path) -> Iterator[D
             members.require_unchanged(file)
 
 
-def _write_field(view: View, analysis: Changes, fetch: Fetch) -> bool:
-    changed = False
-    for piece in view.pieces(view.file.members):
-        raw, values = view.read(piece), fetch(piece)
-        new = (view.packing.decode(raw) != values) & ~analysis.missing[piece.rows]
-        if new.any():
-            if not view.packing.holds(
-                (np.min(values, where=new, initial=np.inf), np.max(values, where=new, initial=-np.inf))
-            ):
-                _refuse_overflow(view, values[new])
-            encoded = view.packing.encode(values, analysis.bounds.get(view.field.name, OPEN))
-            view.write(piece, np.where(new, encoded, raw))
+def _write_field(view: View, analysis: Changes, fetch: Fetch, imprints: Imprints | None) -> bool:
+    """Chunks are written whole, since the library would else read and inflate them first."""
+    changed, bounds = False, analysis.bounds.get(view.field.name, OPEN)
+    for box, pieces in view.chunks(view.file.members):
+        found = [imprints and imprints.rewritten(view, piece, bounds) for piece in pieces]
+        if len(pieces) > 1 and all(raw is not None for raw in found):
+            view.write_together(box, pieces, found)
             changed = True
+            continue
+        for piece, raw in zip(pieces, found, strict=True):
+            raw = _edited(view, piece, analysis, fetch(piece)) if raw is None else raw
+            if raw is not None:
+                view.write(piece, raw)
+                changed = True
     return changed
+
+
+def _edited(view: View, piece: Piece, analysis: Changes, values: Array) -> NDArray[Any] | None:
+    """Read the stored numbers, and return them with the values that differ, if any do."""
+    raw = view.read(piece)
+    new = (view.packing.decode(raw) != values) & ~analysis.missing[piece.rows]
+    if not new.any():
+        return None
+    if not view.packing.holds(extent(values[new])):
+        _refuse_overflow(view, values[new])
+    return np.where(new, view.packing.encode(values, analysis.bounds.get(view.field.name, OPEN)), raw)
 
 
 def _update_halos(view: View, analysis: Changes) -> None:
@@ -159,18 +177,18 @@ def _make_room(view: View, analysis: Changes, fetch: Fetch) -> bool:
     old, variable = view.packing, view.variable
     if old.stored.kind == "f":
         return False
-    extent = (math.inf, -math.inf)
+    ends = (math.inf, -math.inf)
     for piece in view.pieces(view.file.members):
-        extent = _including(extent, fetch(piece)[:, ~analysis.missing[piece.rows]])
-    if extent[0] > extent[1] or old.holds(extent):
+        ends = _including(ends, fetch(piece)[:, ~analysis.missing[piece.rows]])
+    if ends[0] > ends[1] or old.holds(ends):
         return False
     whole = tuple(slice(0, length) for length in netcdf.shape_of(variable))  # other records share the packing
     for box in boxes_of(variable, whole):
-        extent = _including(extent, old.decode(netcdf.read_raw(variable, box)))
+        ends = _including(ends, old.decode(netcdf.read_raw(variable, box)))
     declared = netcdf.attributes(variable)
     exact = np.asarray(declared.get("scale_factor", declared.get("add_offset"))).dtype
     exact = exact if exact.kind == "f" else np.dtype(np.float64)
-    view.packing = new = old.widened(extent, exact)
+    view.packing = new = old.widened(ends, exact)
     for box in boxes_of(variable, whole):
         netcdf.write_raw(variable, box, _repacked(netcdf.read_raw(variable, box), old, new))
     variable.setncatts({"scale_factor": exact.type(new.scale), "add_offset": exact.type(new.offset)})
@@ -182,10 +200,10 @@ def _repacked(raw: Array, old: Packing, new: Packing) -> Array:
     return np.where(np.isnan(values), raw, new.encode(np.nan_to_num(values, nan=new.offset)))
 
 
-def _including(extent: Limits, values: Array) -> Limits:
+def _including(ends: Limits, values: Array) -> Limits:
     low, high = (
-        np.fmin.reduce(values, None, initial=extent[0]),
-        np.fmax.reduce(values, None, initial=extent[1]),
+        np.fmin.reduce(values, None, initial=ends[0]),
+        np.fmax.reduce(values, None, initial=ends[1]),
     )
     return float(low), float(high)
 

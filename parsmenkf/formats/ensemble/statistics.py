@@ -31,8 +31,9 @@ _KINDS = {
 
 class _Statistics:
     def __init__(
-        self, dataset: Dataset, path: Path, fields: Sequence[Field], maps: Mapping[str, str]
+        self, dataset: Dataset, path: Path, fields: Sequence[Field], maps: Mapping[str, str], compressed: bool
     ) -> None:
+        self._compressed = compressed
         self._dataset, self._path, self._kinds = dataset, path, {**_KINDS, **maps}
         self._field_names = {field.name for field in fields}
         self._coordinates: dict[str, tuple[tuple[str, ...], Coordinate]] = {}
@@ -40,9 +41,14 @@ class _Statistics:
     def define(self, field: Field) -> None:
         dims = {dim: self._dimension(dim, length) for dim, length in field.lengths.items()}
         names = [self._coordinate(c, tuple(dims[dim] for dim in c.dims)) for c in field.coordinates]
+        packing: dict[str, Any] = {}
+        if self._compressed and field.row_lengths and field.size:  # a box is a chunk, and is deflated once
+            box = next(_boxes([field]))[1]
+            chunks = [count(box[dim]) if dim in box else 1 for dim in field.lengths]
+            packing = {"compression": "zlib", "complevel": 1, "chunksizes": chunks, "chunk_cache": 1024}
         for kind, meaning in self._kinds.items():
             variable = self._dataset.createVariable(
-                self._name(field, kind), "f8", tuple(dims.values()), fill_value=np.nan
+                self._name(field, kind), "f8", tuple(dims.values()), fill_value=np.nan, **packing
             )
             variable.set_auto_maskandscale(False)
             described = {"long_name": f"{field.attributes.get('long_name', field.name)}: {meaning}"}
@@ -97,6 +103,7 @@ def write_statistics(
     moments: Callable[[slice], Array],
     maps: Mapping[str, str],
     more: Callable[[Dataset], None] = lambda dataset: None,
+    compressed: bool = False,
 ) -> None:
     """moments(rows) gives the root the mean and spread before and after, as columns. Collective.
 
@@ -107,7 +114,9 @@ def write_statistics(
     with ExitStack() as opened:
         with team.together():
             if team.is_root:
-                statistics = opened.enter_context(_statistics_file(folder, fields, facts, maps, more))
+                statistics = opened.enter_context(
+                    _statistics_file(folder, fields, facts, maps, more, compressed)
+                )
         for field, box, rows in _boxes(fields):
             block = moments(rows)
             try:
@@ -174,6 +183,7 @@ def _statistics_file(
     facts: Mapping[str, Any],
     maps: Mapping[str, str],
     more: Callable[[Dataset], None],
+    compressed: bool,
 ) -> Iterator[_Statistics]:
     """Yield the file, which gets its name if the block succeeds. `facts` become global attributes."""
     path = folder / NAME
@@ -185,7 +195,7 @@ def _statistics_file(
                 )
             dataset = netcdf.open_raw(temporary, "w", format="NETCDF4")
         try:
-            statistics = _Statistics(dataset, path, fields, maps)
+            statistics = _Statistics(dataset, path, fields, maps, compressed)
             with writing(path, folder):
                 dataset.set_fill_off()
                 dataset.setncatts(

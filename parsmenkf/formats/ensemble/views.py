@@ -1,6 +1,6 @@
 """One field, or one tile of it, in one file, seen as members and state rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.ensemble.boxes import Box, boxes_of
+from parsmenkf.formats.ensemble.boxes import Box, chunks_of
 from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
-from parsmenkf.kernels.arrays import Rows
+from parsmenkf.kernels.arrays import Rows, count
 from parsmenkf.state import units
 from parsmenkf.state.fields import Field, StateLayout
 from parsmenkf.state.storage import TILE
@@ -86,15 +86,21 @@ class View:
         return tuple(own if dim == self._member_dim else part for dim, part in parts)
 
     def pieces(self, members: range) -> Iterator[Piece]:
-        start = self.file.members.start
-        for box in boxes_of(self.variable, self.region(members)):
-            parts = self._tile | {
-                dim: slice(part.start - whole.start, part.stop - whole.start)
-                for dim, part, whole in zip(self._dims, box, self.window.region, strict=True)
-            }
-            own = parts[self._member_dim] if self._member_dim else slice(0, 1)
-            rows = self._layout.rows_in(self.field.name, parts)
-            yield Piece(box, slice(start + own.start, start + own.stop), self.field.name, parts, rows)
+        return (piece for _, pieces in self.chunks(members) for piece in pieces)
+
+    def chunks(self, members: range) -> Iterator[tuple[Box, list[Piece]]]:
+        """Yield boxes of whole chunks, each with its pieces."""
+        for whole, boxes in chunks_of(self.variable, self.region(members)):
+            yield whole, list(map(self._piece, boxes))
+
+    def _piece(self, box: Box) -> Piece:
+        parts = self._tile | {
+            dim: slice(part.start - whole.start, part.stop - whole.start)
+            for dim, part, whole in zip(self._dims, box, self.window.region, strict=True)
+        }
+        own, start = parts[self._member_dim] if self._member_dim else slice(0, 1), self.file.members.start
+        rows = self._layout.rows_in(self.field.name, parts)
+        return Piece(box, slice(start + own.start, start + own.stop), self.field.name, parts, rows)
 
     def read(self, piece: Piece) -> NDArray[Any]:
         """Return the stored numbers as (members, rows)."""
@@ -102,5 +108,17 @@ class View:
         return np.ascontiguousarray(raw).reshape(piece.members.stop - piece.members.start, -1)
 
     def write(self, piece: Piece, raw: NDArray[Any]) -> None:
-        shape = [piece.box[axis].stop - piece.box[axis].start for axis in self._order]
-        netcdf.write_raw(self.variable, piece.box, raw.reshape(shape).transpose(np.argsort(self._order)))
+        netcdf.write_raw(self.variable, piece.box, self._as_stored(piece, raw))
+
+    def write_together(self, box: Box, pieces: Sequence[Piece], raws: Sequence[Any]) -> None:
+        """Write the pieces that cover a box in one call."""
+        whole = np.empty([count(part) for part in box], self.packing.stored)
+        for piece, raw in zip(pieces, raws, strict=True):
+            within = (slice(p.start - b.start, p.stop - b.start) for p, b in zip(piece.box, box, strict=True))
+            whole[tuple(within)] = self._as_stored(piece, raw)
+        netcdf.write_raw(self.variable, box, whole)
+
+    def _as_stored(self, piece: Piece, raw: NDArray[Any]) -> NDArray[Any]:
+        return raw.reshape([count(piece.box[axis]) for axis in self._order]).transpose(
+            np.argsort(self._order)
+        )

@@ -4,10 +4,12 @@ import codecs
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
+import orjson
 
 from parsmenkf.formats.atomic import replacing
 from parsmenkf.formats.observations.calendars import iso_texts
@@ -57,12 +59,12 @@ def table_columns(table: ObservationSet, extra: Mapping[str, Array]) -> dict[str
 
 
 def _number_cells(numbers: Array) -> list[str]:
-    """Return the shortest texts that read back exactly. Spelling is slow, so each is spelt once."""
-    bits, index = np.unique(np.asarray(numbers, np.float64).view(np.int64), return_inverse=True)
-    distinct = bits.view(np.float64)
-    cells = np.array(list(map(repr, distinct.tolist())), object)
-    cells[np.isnan(distinct)] = ""
-    return cells[index].tolist()
+    """Return the cells of each row of a matrix, as the shortest texts that read back exactly."""
+    text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY).decode()  # many times as fast as repr
+    lines = (text.replace("null", "") if "n" in text else text)[2:-2].split("],[")
+    for row in np.flatnonzero(np.isinf(numbers)) // numbers.shape[1]:  # JSON has no word for these
+        lines[row] = ",".join(map(repr, numbers[row].tolist())).replace("nan", "")
+    return lines
 
 
 def _lines(columns: Mapping[str, Array | Labels]) -> Iterator[str]:
@@ -72,12 +74,13 @@ def _lines(columns: Mapping[str, Array | Labels]) -> Iterator[str]:
         if isinstance(column, Labels)
     }
     for rows in pieces(len(columns["status"]), _BLOCK_ROWS):
-        cells = [
-            spelt[name][column.codes[rows]].tolist()
-            if isinstance(column, Labels)
-            else _number_cells(column[rows])
-            for name, column in columns.items()
-        ]
+        cells: list[list[str]] = []
+        for are_texts, names in groupby(columns, spelt.__contains__):
+            own: dict[str, Any] = {name: columns[name] for name in names}
+            if are_texts:
+                cells += [spelt[name][labels.codes[rows]].tolist() for name, labels in own.items()]
+            else:
+                cells.append(_number_cells(np.stack([c[rows] for c in own.values()], 1, dtype=np.float64)))
         yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
 
 

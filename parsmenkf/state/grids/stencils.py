@@ -44,7 +44,8 @@ class Stencil:
 
     def without(self, missing: Mask) -> "Stencil":
         """Share the weight of missing nodes among the rest. A point nearest to a missing node gets none."""
-        kept = np.where(missing[self.nodes], 0.0, self.weights)
+        kept = self.weights.copy(order="K")
+        kept[missing[self.nodes]] = 0
         kept[kept.max(axis=1) < self.weights.max(axis=1) * (1 - 1e-9)] = 0
         total = kept.sum(axis=1, keepdims=True)
         return Stencil(self.nodes, kept / np.where(total > 0, total, 1))
