@@ -21,3 +21,8 @@ def best_times(contenders, repeats):
 
 def verdict(ratio, target):
     return f"target {target:g}x {'met' if ratio >= target else 'MISSED'}"
+
+
+def ceiling(figure, target, unit="x"):
+    """As `verdict`, for a figure that must not exceed its target."""
+    return f"at most {target:g}{unit} {'met' if figure <= target else 'MISSED'}"

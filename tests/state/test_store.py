@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from parsmenkf.formats.scratch import ScratchStore
-from parsmenkf.state import header
+from parsmenkf.state import header, tiles
 from parsmenkf.state.fields import Field, StateLayout
 from parsmenkf.state.runs import Runs
 from parsmenkf.state.store import MemberStore, kept_rows
@@ -51,6 +51,24 @@ def test_that_a_store_keeps_each_files_precision_and_no_missing_cell(tmp_path, o
     assert made == [3 * 4 * np.sum(~missing & ~wide), 3 * 8 * np.sum(~missing & wide)]
     assert_array_equal(store[rows], expected[rows])
     assert_array_equal(store[slice(15, 47)], expected[15:47])
+
+
+@pytest.mark.parametrize("members", [1, 5])
+def test_that_tiles_behave_as_an_array_does(monkeypatch, members):
+    monkeypatch.setattr(tiles, "TILE_VALUES", 40)
+    rng, array = np.random.default_rng(0), np.zeros((103, members))
+    tiled = tiles.TiledArray(array.copy())
+    for _ in range(300):
+        span, own = (slice(*sorted(rng.integers(n + 1, size=2).tolist())) for n in array.shape)
+        rows = span if rng.random() < 0.7 else rng.permutation(103)[span]
+        if rng.random() < 0.3:
+            assert_array_equal(tiled[rows], array[rows])
+            tiled[rows] = array[rows] = rng.normal(size=array[rows].shape)
+        else:
+            tiled.move_members(block := np.empty(array.T[own, rows].shape), own, rows, write=False)
+            assert_array_equal(block, array.T[own, rows])
+            array.T[own, rows] = block = rng.normal(size=block.shape)
+            tiled.move_members(block, own, rows, write=True)
 
 
 def test_that_a_large_shared_variable_is_read_in_bounded_boxes(monkeypatch):

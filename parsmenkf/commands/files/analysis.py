@@ -251,8 +251,8 @@ class _Job:
         facts |= {} if files.record.seconds is None else {"time": files.record.date}
         facts |= {f"inflation_{key}": value for key, value in outcome.inflation_state.items()}
         outline = partial(write_outline, ensemble.fields, ensemble.description.fields, self._prior.members)
-        maps = after.maps | (MAPS if local else {})
-        write_statistics(team, folder, ensemble.fields, facts, moments, maps, outline)
+        maps, compressed = after.maps | (MAPS if local else {}), self._prior.stored.compressed
+        write_statistics(team, folder, ensemble.fields, facts, moments, maps, outline, compressed)
 
     def _write_members(self, folder: Path) -> bool:
         """Tell whether the analysis changed any value in the files."""

@@ -34,6 +34,16 @@ def test_that_text_cannot_become_a_formula_and_numbers_stay_numbers(tmp_path):
     assert {row["value"] for row in rows} == {"-1.0"}
 
 
+def test_that_every_number_is_spelt_so_that_it_reads_back_exactly(tmp_path):
+    numbers = np.array(
+        [0.1, -0.0, 1e-5, 1 / 3, 5e-324, 1.7976931348623157e308, 1e22, np.inf, -np.inf, np.nan]
+    )
+    rows = written(labelled(tmp_path, ["t"] * len(numbers)), a=numbers, b=numbers[::-1])
+    assert [repr(float(row["a"] or "nan")) for row in rows] == list(map(repr, numbers.tolist()))
+    assert [row["b"] for row in rows] == [row["a"] for row in rows[::-1]]
+    assert rows[-1]["a"] == ""
+
+
 def test_that_awkward_text_reads_back(tmp_path):
     write_observations(tmp_path / "out.csv", labelled(tmp_path, AWKWARD))
     again = read(tmp_path / "out.csv")
