@@ -40,9 +40,7 @@ def measure(command, out):
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
     before, started = os.times(), time.perf_counter()
-    done = subprocess.run(
-        list(map(str, command)), env=environment, capture_output=True, text=True, timeout=900
-    )
+    done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
     elapsed, after = time.perf_counter() - started, os.times()
     if done.returncode:
         return {"failure": done.stderr.strip()}
@@ -106,9 +104,8 @@ def report(case, floors, runs):
             ratio = middle(base, "elapsed") / middle(job, "elapsed")
             notes.append(f"{ratio:.2f}x as fast as one, {verdict(ratio, LEAST_SPEEDUP)}")
         place = "on disk" if runs[job][0]["members_on_disk"] else "in RAM"
-        print(
-            f"  {job:13} {seconds:6.2f} s {seconds / unit:5.1f} floors {peak:5.0f} MB {place:8} {'; '.join(notes)}"
-        )
+        figures = f"{seconds:6.2f} s {seconds / unit:5.1f} floors {peak:5.0f} MB"
+        print(f"  {job:13} {figures} {place:8} {'; '.join(notes)}")
     print(f"\n  {'elapsed seconds':20}" + "".join(f"{job:>13}" for job in runs))
     phases = {phase: None for own in runs.values() for phase in own[0]["seconds"] if phase.startswith(PHASES)}
     for phase in (*phases, "total"):

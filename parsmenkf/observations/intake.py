@@ -7,14 +7,14 @@ A superobservation is the mean of its rows, with weights 1 / error^2. Each membe
 same mean of its predictions of the rows, which holds beside land and for formulas that are not linear too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.kernels.anomalies import mean_and_spread
-from parsmenkf.kernels.arrays import Array, Indices, Mask, Readable, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
 from parsmenkf.kernels.covariance import Diagonal
 from parsmenkf.kernels.tapers import Taper
 from parsmenkf.observations.merging import Groups
@@ -80,13 +80,6 @@ class Intake:
         """Take a value for each row of the table, and return each observation's."""
         return self._merge(column[self.rows]) if self._groups else self._deal(column[self.rows])
 
-    def predictions(self, block: Readable) -> Array:
-        """Take some members' predictions of the `compared` rows, and return those of the observations."""
-        taken = None if self._taken.all() else np.flatnonzero(self._taken)
-        if self._groups:
-            return self._groups.total(block, self._shares, taken)
-        return self._deal(block[slice(0, block.shape[0]) if taken is None else taken])
-
     def positions(self, points: Array, taper: Taper) -> Array:
         """Take the positions of `rows`, and return the observations'. Rows may lie either side of a seam."""
         if not self._groups:
@@ -107,17 +100,39 @@ class Intake:
             return self._groups.back(values)
         return self._team.redistribute(values, self._dealt, self._held)
 
-    def observations(self, forecasts: Readable, outlier: float | None, sample: Readable) -> Observations:
+    def observations(self, forecasts: Array, outlier: float | None, sample: Array) -> Observations:
         """Take the predictions of the `compared` rows, and the limit for types with none of their own.
 
         The rows' means and spreads come from `sample`, which differs from them with a static ensemble.
         """
-        self._moments, limits = _moments(sample, np.flatnonzero(self._apart)), None
+        apart = np.flatnonzero(self._apart)
+        self._moments = np.empty((2, len(apart)))
+        for piece in row_pieces(len(apart), sample.shape[1]):
+            self._moments[:, piece] = mean_and_spread(sample[apart[piece]])
+        taken = forecasts if self._taken.all() else forecasts[self._taken]
+        return self._observations(self._merge(taken) if self._groups else self._deal(taken), outlier)
+
+    def merged(
+        self, blocks: Iterable[tuple[Indices, Array]], size: int, outlier: float | None, moments: Array
+    ) -> Observations:
+        """As `observations` where rows merge, without holding all of their predictions.
+
+        `blocks` are rows of the table with the predictions of `size` members, and `moments` are the means and
+        spreads of all its rows.
+        """
+        assert self._groups
+        self._moments, places = moments[:, self.compared[self._apart]], np.full(len(self._table), -1)
+        places[self.rows] = np.arange(len(self.rows))
+        taken = ((own[own >= 0], block[own >= 0]) for rows, block in blocks for own in [places[rows]])
+        return self._observations(self._groups.total_of(taken, self._shares, (size,)), outlier)
+
+    def _observations(self, predicted: Array, outlier: float | None) -> Observations:
+        limits = None
         if any(source.outlier for source in self._sources):
             limits = setting(self._sources, "outlier", self.source, outlier or np.inf)
         errors = np.hypot(self._error, setting(self._sources, "extra_error", self.source))
-        values, predicted = self.mean(self._table.value), Given(self.predictions(forecasts))
-        return Observations(values, Diagonal(errors**2), predicted, dealt=True, outlier=limits)
+        values = self.mean(self._table.value)
+        return Observations(values, Diagonal(errors**2), Given(predicted), dealt=True, outlier=limits)
 
     def by_row(self, mean: Array, spread: Array, kept: Mask, inflation: float) -> tuple[Array, Array, Mask]:
         """Take what screening found for the observations, and return the same for the `compared` rows."""
@@ -134,12 +149,3 @@ class Intake:
     def _merge(self, values: Array) -> Array:
         assert self._groups
         return self._groups.total(values, self._shares)
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _moments(forecasts: Readable, rows: Indices) -> Array:
-    """Return the (2, rows) means and spreads."""
-    moments = np.empty((2, len(rows)))
-    for piece in row_pieces(len(rows), forecasts.shape[1]):
-        moments[:, piece] = mean_and_spread(forecasts[rows[piece]])
-    return moments

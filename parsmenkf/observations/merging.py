@@ -1,12 +1,13 @@
 """Sums over groups of rows that may lie on any ranks."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parsmenkf.kernels.arrays import Array, Indices, Readable, count, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, count, row_pieces
 from parsmenkf.observations.exchange import Route
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
@@ -40,13 +41,22 @@ class Groups:
         """Return the value of each group's first row."""
         return self._team.redistribute(values[self._leads], self._led, self._dealt)
 
-    def total(self, values: Readable, weights: Array, rows: Indices | None = None) -> Array:
-        """Return each group's weighted sum of (rows, ...) values. A rank sends one partial sum of each.
+    def total(self, values: Array, weights: Array) -> Array:
+        """Return each group's weighted sum of (rows, ...) values."""
+        return self.total_of([(np.arange(len(values)), values)], weights, values.shape[1:])
 
-        `rows` tell where the groups' rows are, if `values` has others too.
-        """
-        partial = self._send(_sums(values, weights, self._places, self._sent.total, rows))
-        return _sums(partial, np.ones(len(partial)), self._targets, self._dealt.counts[self._team.rank])
+    def total_of(
+        self, blocks: Iterable[tuple[Indices, Array]], weights: Array, shape: tuple[int, ...]
+    ) -> Array:
+        """As `total`, from some rows and their values at a time. A rank sends one partial sum of a group."""
+        partial, sums = (
+            np.zeros((self._sent.total, *shape)),
+            np.zeros((self._dealt.counts[self._team.rank], *shape)),
+        )
+        for rows, values in blocks:
+            _add(partial, self._places[rows], values, weights[rows])
+        _add(sums, self._targets, self._send(partial), np.ones(len(self._targets)))
+        return sums
 
     def back(self, values: NDArray[Any]) -> NDArray[Any]:
         """Take a value for each group, and return one for each row."""
@@ -57,12 +67,8 @@ class Groups:
         return self._team.deliver([values[block] for block in self._sent.slices], self._coming)
 
 
-def _sums(values: Readable, weights: Array, places: Indices, size: int, rows: Indices | None = None) -> Array:
-    sums = np.zeros((size, *values.shape[1:]))
-    width = math.prod(values.shape[1:])
-    for piece in row_pieces(len(places), width):
-        terms = (
-            values[piece if rows is None else rows[piece]].reshape(count(piece), width) * weights[piece, None]
-        )
+def _add(sums: Array, places: Indices, values: Array, weights: Array) -> None:
+    width = math.prod(sums.shape[1:])
+    for piece in row_pieces(len(places), width):  # add.at is quick only along one axis
+        terms = values[piece].reshape(count(piece), width) * weights[piece, None]
         np.add.at(sums.reshape(-1), (places[piece, None] * width + np.arange(width)).ravel(), terms.ravel())
-    return sums

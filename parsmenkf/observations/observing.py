@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parsmenkf.kernels.anomalies import mean_and_spread
 from parsmenkf.kernels.arrays import Array, Indices, count, pieces, row_pieces
@@ -13,7 +14,8 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 
-BLOCK_VALUES = 2**20  # of the predictions that a rank makes or gets at a time
+BLOCK_VALUES = 2**18  # of the predictions that a rank makes at a time
+_MOST_GROWTH = 4  # one rank may get all of a block
 
 
 def observe(
@@ -24,8 +26,7 @@ def observe(
     predicted, verdicts = np.empty((len(placed), owners.total)), np.zeros(len(table), np.uint8)
     for rows, block, verdict in predicted_blocks(table.team, types, table, members, owners):
         predicted[placed.searchsorted(rows)], verdicts[rows] = block, verdict
-    for code, reason in REASONS.items():
-        table.reject(verdicts == code, reason)
+    _reject(table, verdicts)
     kept = np.flatnonzero(table.used[placed])
     for piece in row_pieces(len(kept) * (len(kept) < len(placed)), owners.total):  # in place, without a copy
         predicted[piece] = predicted[kept[piece]]
@@ -33,13 +34,27 @@ def observe(
 
 
 def observed_moments(
-    table: ObservationSet, types: Sequence[ObservationType], members: Members, owners: Blocks
-) -> tuple[Array, Array]:
-    """Return every used row's mean and spread of the predictions, and else NaN. Collective."""
-    mean, spread = np.full((2, len(table)), np.nan)
-    for rows, block, verdicts in predicted_blocks(table.team, types, table, members, owners):
-        mean[rows], spread[rows] = np.where(verdicts == 0, mean_and_spread(block), np.nan)
-    return mean, spread
+    table: ObservationSet,
+    types: Sequence[ObservationType],
+    members: Members,
+    owners: Blocks,
+    reject: bool = False,
+) -> Array:
+    """Return (2, rows): every used row's mean and spread of the predictions, and else NaN. Collective.
+
+    With `reject`, the rows that some member cannot predict are rejected.
+    """
+    moments, verdicts = np.full((2, len(table)), np.nan), np.zeros(len(table), np.uint8)
+    for rows, block, verdict in predicted_blocks(table.team, types, table, members, owners):
+        moments[:, rows], verdicts[rows] = np.where(verdict == 0, mean_and_spread(block), np.nan), verdict
+    if reject:
+        _reject(table, verdicts)
+    return moments
+
+
+def _reject(table: ObservationSet, verdicts: NDArray[np.uint8]) -> None:
+    for code, reason in REASONS.items():
+        table.reject(verdicts == code, reason)
 
 
 def departure_rms(table: ObservationSet, mean: Array) -> float:
@@ -55,7 +70,7 @@ def predicted_blocks(
     team: Team, types: Sequence[ObservationType], table: ObservationSet, members: Members, owners: Blocks
 ) -> Iterator[tuple[Indices, Array, Array]]:
     """Yield some of this rank's used rows, all members' predictions of them, and the verdicts."""
-    used, step = table.used, max(BLOCK_VALUES // owners.total, 1)
+    used, step = table.used, max(BLOCK_VALUES * min(team.size, _MOST_GROWTH) // owners.total, 1)
     chosen = [np.flatnonzero(used[kind.rows]) for kind in types]
     counts = zip(*team.allgather(list(map(len, chosen))), strict=True)
     for kind, own, held in zip(types, chosen, map(Blocks, counts), strict=True):

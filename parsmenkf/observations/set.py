@@ -53,7 +53,7 @@ class Labels:
 
     @classmethod
     def constant(cls, name: str, size: int) -> "Labels":
-        return cls(np.zeros(size, np.int32), (name,))
+        return cls(np.broadcast_to(np.int32(0), size), (name,))  # it takes no memory
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> "Labels":
@@ -80,8 +80,9 @@ class Labels:
 
     def select(self, rows: Rows) -> "Labels":
         codes = self.codes[rows]
-        # Fresh zeros take no memory until they are written to.
-        return Labels(codes if len(self.names) > 1 else np.zeros(len(codes), np.int32), self.names)
+        return (
+            Labels.constant(self.names[0], len(codes)) if len(self.names) == 1 else Labels(codes, self.names)
+        )
 
     def compact(self) -> "Labels":
         """Return the same column without its unused names."""

@@ -76,6 +76,19 @@ def merge_keys(
     return keys if slots is None else np.where(keys < 0, -1, keys + slots * first)
 
 
+def merged_away(table: ObservationSet, merged: Merged) -> int:
+    """Return how many fewer observations this rank's rows will make, as far as their sites tell."""
+    fewer = 0
+    for kind, width in merged:
+        operator = kind.operator
+        assert isinstance(operator, Interpolation)
+        field, fixed = operator.field, (kind.sites["kind"] == ON_AXIS) & table.used[kind.rows]
+        layers = _heaviest(level_stencil(field.vertical, kind.sites["level"])) if field.layers > 1 else 0
+        keys = (_cells(table, kind, operator, width) * field.layers + layers)[fixed]
+        fewer += int(np.count_nonzero(np.diff(np.sort(keys)) == 0))
+    return fewer
+
+
 def _heaviest(stencil: Stencil) -> Indices:
     """Halfway between two nodes, the later one counts."""
     nearest = np.maximum.reduce(list(stencil.weights.T)) - _TIE <= stencil.weights.T

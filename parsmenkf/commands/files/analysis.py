@@ -37,7 +37,7 @@ from parsmenkf.observations.fit import STAGES, Fit, measure_fit
 from parsmenkf.observations.forward import PREDICTED, Members, positions
 from parsmenkf.observations.innovations import level_warnings, type_warnings
 from parsmenkf.observations.intake import Intake, assimilable, restate_errors
-from parsmenkf.observations.observing import observe, observed_moments
+from parsmenkf.observations.observing import observe, observed_moments, predicted_blocks
 from parsmenkf.observations.set import NO_PREDICTION, OUTLIER, WITHHELD, ObservationSet
 from parsmenkf.observations.superobs import merge_keys
 from parsmenkf.observations.timing import time_slots
@@ -100,7 +100,8 @@ def analyse_files(
     errors = restate_errors(table, sources)
     clock.lap("read_locate")
     with ExitStack() as stack:
-        prior = Prior(stack, ensemble, table, problem, owners, settings, folder, listener.warn)
+        lean = problem.merges_cheaply and not (on_prior or ensemble.static or settings.model_noise)
+        prior = Prior(stack, ensemble, table, problem, owners, settings, folder, listener.warn, lean)
         prior.add_predictions(rows, given)
         del given
         clock.lap("read_members")
@@ -142,7 +143,9 @@ class _Job:
         ensemble, problem, members, owners = prior.ensemble, prior.problem, prior.members, prior.state.members
         if problem.levels:
             problem.levels.screen(table, members, owners)
-        forecasts = observe(table, problem.compared, members, owners)
+        observing = (table, problem.compared, members, owners)
+        # A lean job predicts twice, and keeps only the rows' moments and then their merged predictions.
+        forecasts = observed_moments(*observing, reject=True) if prior.lean else observe(*observing)
         for text in level_warnings(table, problem.types):
             self._warn(text)
         if on_prior:
@@ -157,14 +160,20 @@ class _Job:
         if settings.model_noise and not self._idle:
             prior.add_noise(self._before.summary(PRIOR), settings, self._streams)
             del forecasts
-            forecasts, self._after = observe(table, problem.compared, members, owners), statistics()
+            forecasts, self._after = observe(*observing), statistics()
         forecasts, compared = (
             prior.static.join(table, forecasts, settings.inflation) if prior.static else [forecasts] * 2
         )
         slots = time_slots(table, problem.timed, ensemble.records.now) if ensemble.records else None
         keys = merge_keys(table, problem.merged, members, owners, slots)
         self.intake = Intake(table, self._sources, errors, keys)
-        self._observations = self.intake.observations(forecasts, settings.outlier, compared)
+        if prior.lean:
+            blocks = (
+                found[:2] for found in predicted_blocks(table.team, problem.compared, table, members, owners)
+            )
+            self._observations = self.intake.merged(blocks, owners.total, settings.outlier, forecasts)
+        else:
+            self._observations = self.intake.observations(forecasts, settings.outlier, compared)
         self._clock.lap("read_predict")
 
     def assimilate(self, carried: Carried, inflation_state: dict[str, float] | None) -> Outcome:

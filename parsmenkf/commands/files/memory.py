@@ -25,6 +25,7 @@ from parsmenkf.observations.interpolation import PIECE_VALUES
 from parsmenkf.observations.observing import BLOCK_VALUES
 from parsmenkf.observations.operators import Select
 from parsmenkf.observations.set import ObservationSet
+from parsmenkf.observations.superobs import merged_away
 from parsmenkf.observations.vector import Observations
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.machine import peak_memory, ranks_on_host, usable_memory
@@ -57,6 +58,7 @@ class Sizes:
     halo_share: float | None = None  # of the observations, in the fullest halo
     in_reach: int = 5000  # the most observations that reach one location
     groups: int = 1  # of variables that take the same observations
+    rows: int = 0  # as `observations`, but before they merge
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ def _resident() -> int:
 def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     """It counts on from what this process holds now: its description of the state, and its observations."""
     share = -(-sizes.observations // ranks)
-    kept = _resident() + _LIBRARIES + _PER_OBSERVATION * share
+    rows = max(-(-sizes.rows // ranks), share)
+    kept = _resident() + _LIBRARIES + _PER_OBSERVATION * rows
     if settings.stride > 1:  # the nodes' weights, and those that are being solved
         kept += (
             8 * (sizes.members + 8) * sizes.members * (kept_nodes(sizes.members) * sizes.groups + 64)
@@ -107,20 +110,23 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     return Need(kept + max(phases), kept + sum(phases))
 
 
-def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) -> Sizes:
+def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem, lean: bool) -> Sizes:
     """Collective."""
     team, fields = table.team, problem.layout.fields
     held = Blocks(team.allgather(int(table.used.sum())))
+    left = held.counts[team.rank] - (merged_away(table, problem.merged) if lean and not problem.timed else 0)
+    taken = Blocks(team.allgather(left))
     layers = {(f.horizontal, f.layers if problem.scale else 1) for f in ensemble.fields if f.horizontal}
     locations = sum(grid.size * count for grid, count in layers) + problem.holders.total
     chunk_bytes = max(field.chunk_bytes for field in fields)
     sizes = Sizes(
         problem.layout.size,
         locations,
-        max(held.counts) * team.size,
+        max(taken.counts) * team.size,
         len(ensemble.members) + len(ensemble.static or ()),
         chunk_bytes,
         groups=len(problem.updates) + bool(problem.holders.total) if problem.updates else 1,
+        rows=max(held.counts) * team.size,
     )
     if problem.taper is None or not held.total:
         return sizes
@@ -137,7 +143,7 @@ def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem) 
     domains = np.sort(distances)[:, (len(points) - 1) // team.size, None]
     halo, near = ((distances <= r + reach.T).mean(axis=1).max() for r in (domains, 0))
     return replace(
-        sizes, halo_share=min(1.25 * halo, 1.0), in_reach=int(min(1.25 * near, 1.0) * held.total) + 1
+        sizes, halo_share=min(1.25 * halo, 1.0), in_reach=min(int(1.25 * near * held.total), taken.total) + 1
     )
 
 
@@ -159,12 +165,13 @@ def allocator(
     settings: Settings,
     members: int,
     folder: Path,
+    lean: bool = False,
 ) -> Iterator[Allocate]:
     """Give arrays if the `members` bytes and the statistics fit under the cap, or else files. Collective."""
     team = table.team
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is not None:
         _load_compiled_loops(team, settings)
-    need = estimate_need(settings, _sizes(table, ensemble, problem), team.size)
+    need = estimate_need(settings, _sizes(table, ensemble, problem, lean), team.size)
     allowed = usable_memory(ranks_on_host()) + _resident()
     most = max(team.allgather(need.least))
     with team.together():

@@ -37,7 +37,10 @@ class Prior:
         settings: Settings,
         folder: Path,
         warn: Callable[[str], None],
+        lean: bool = False,
     ) -> None:
+        """A `lean` job never holds all predictions of the rows that merge."""
+        self.lean = lean
         self.ensemble, self.table, self.problem, self._warn = ensemble, table, problem, warn
         team, files, layout, own = table.team, ensemble.members, problem.layout, owners.items(table.team.rank)
         self.static = (
@@ -50,7 +53,7 @@ class Prior:
         size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
         size += self.static.bytes(gaps.missing) if self.static else 0
         size += self._records.bytes(layout, gaps.missing) if self._records else 0
-        self.allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder))
+        self.allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder, lean))
         with team.together():
             self.store = MemberStore(layout, gaps.missing, kept, len(own), self.allocate)
         self.stored = StoredMembers(team, files, own, self.store)

@@ -13,7 +13,7 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array, Indices
 from parsmenkf.kernels.tapers import Taper
-from parsmenkf.observations.forward import PREDICTED, ModelPredictions, positions
+from parsmenkf.observations.forward import PREDICTED, ModelPredictions, UserOperator, positions
 from parsmenkf.observations.heights import ObservedLevels, observed_levels
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.set import ObservationSet
@@ -44,6 +44,11 @@ class FileProblem:
     updates: Updates
     timed: list[TimedType]
     compared: list[ObservationType]  # `types`, with the timed rows among the model's predictions
+
+    @property
+    def merges_cheaply(self) -> bool:
+        """Whether rows merge, and no operator of the user's would have to predict them twice."""
+        return bool(self.merged) and not any(isinstance(own.operator, UserOperator) for own in self.compared)
 
 
 def locate_problem(
