@@ -49,9 +49,12 @@ def prepare(
     return Update(transform_everywhere(state, weights), chi_square=solution.misfit, log_det=solution.log_det)
 
 
-def transform_everywhere(state: DistributedEnsemble, weights: Array) -> list[Step]:
+def transform_everywhere(state: DistributedEnsemble, weights: Array) -> Iterator[Step]:
     rounds = state.rounds(state.even_slab_rows(max(SLAB_VALUES, 512 * state.n_members)))
-    return [Step(round_, lambda slab: (transform(slab, weights), None)) for round_ in rounds]
+    occupied = getattr(state.local, "occupied", lambda rows: rows)  # a store of files has no room for land
+    return (
+        Step([*map(occupied, round_)], lambda slab: (transform(slab, weights), None)) for round_ in rounds
+    )
 
 
 def centred_increments(weights: Array, inflation: float) -> Array:

@@ -53,7 +53,7 @@ class Intake:
         self._table, self._sources, self._team = table, sources, table.team
         self.compared = np.flatnonzero(table.used)
         self._taken = assimilable(table, sources)[self.compared]
-        self.rows = self.compared[self._taken]  # of the table
+        self.rows = self.compared if self._taken.all() else self.compared[self._taken]  # of the table
         self._held = table.team.blocks(len(self.rows))
         self._dealt = Blocks.even(self._held.total, table.team.size)
         self._groups, self._error = None, errors[self.rows]

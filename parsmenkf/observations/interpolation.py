@@ -68,16 +68,15 @@ class Interpolation:
     def predict(self, sites: Sites, members: Members) -> Predictions:
         own, corners = members.store.shape[1], sites["nodes"].shape[1]
         values, verdicts = np.empty((len(sites), own)), np.zeros(len(sites), np.uint8)
-        order = self.order(sites)
         for kind in np.unique(sites["kind"]):
-            rows = order[sites["kind"][order] == kind]
+            rows = np.flatnonzero(sites["kind"] == kind)  # each rank's come in their `order`
             width = self.values.width if kind == ON_AXIS else max(self.values.width, self._levels(kind).width)
             height = width if kind == ON_AXIS else max(self.field.layers, width)
             for piece in pieces(len(rows), PIECE_VALUES // (height * corners * own)):
                 chosen = rows[piece]
                 with np.errstate(all="ignore"):
                     find = self._on_axis if kind == ON_AXIS else self._in_columns
-                    values[chosen], verdicts[chosen] = find(sites[chosen], members)
+                    values[chosen], verdicts[chosen] = find(sites.take(chosen), members)
         return values, verdicts
 
     def _across(self, points: Array) -> Stencil:
@@ -110,7 +109,6 @@ class Interpolation:
         if along.nodes.shape[1] > 1 and not along.weights[:, 1].any():  # as at the surface
             along = Stencil(along.nodes[:, :1], along.weights[:, :1])
         stencil = along.times(across, size)
-        stencil = Stencil(stencil.nodes, np.asfortranarray(stencil.weights))  # for the sums over the corners
         nodes = stencil.nodes
         if not stencil.weights.all():
             heaviest = np.take_along_axis(nodes, stencil.weights.argmax(axis=1)[:, None], 1)
@@ -202,7 +200,10 @@ def _failed(values: Array) -> NDArray[np.bool_]:
 
 def _verdicts(*cases: tuple[NDArray[np.bool_], int]) -> NDArray[np.uint8]:
     """The first that applies counts."""
-    return np.select(*zip(*cases, strict=True)).astype(np.uint8)
+    verdicts = np.zeros(len(cases[0][0]), np.uint8)
+    for applies, verdict in reversed(cases):
+        verdicts[applies] = verdict
+    return verdicts
 
 
 def _refuse_shared_positions(

@@ -77,7 +77,7 @@ def predicted_blocks(
         for part in pieces(held.total, step):
             mine = own[held.overlap(team.rank, part)]
             shares = Blocks(count(held.overlap(rank, part)) for rank in range(team.size))
-            sent = kind.sites[mine].view(np.uint8).reshape(len(mine), kind.sites.itemsize)
+            sent = kind.sites.take(mine).view(np.uint8).reshape(len(mine), kind.sites.itemsize)
             sites = team.join(sent, shares).view(kind.sites.dtype)[:, 0]
             values, verdicts = np.zeros((len(sites), 0)), np.zeros(len(sites), np.uint8)
             with team.together():

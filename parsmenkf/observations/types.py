@@ -117,7 +117,7 @@ def located(
     sites = operator.locate(table, rows, warn)
     order = operator.order(sites) if isinstance(operator, Interpolation) else np.arange(len(rows))
     order = order[table.used[rows[order]]]
-    return ObservationType(name, operator, rows[order], sites[order], source)
+    return ObservationType(name, operator, rows[order], sites.take(order), source)
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def farthest_node(grid: Grid, locations: Indices, stride: int, taper: Taper) -> 
 
 def kept_nodes(members: int) -> int:
     """Return how many nodes' weights a rank keeps at a time."""
-    return min(max(_KEPT_VALUES // members**2, 32), 4096)
+    return min(max(_KEPT_VALUES // members**2, 32), 1280)
 
 
 def coarse_stride(fields: Sequence[Field], stride: int, taper: Taper) -> str | None:

@@ -79,6 +79,12 @@ class MemberStore:
             else:
                 values[places] = whole_rows(given)[chosen].view(values.dtype).reshape(-1, self.shape[1])
 
+    def occupied(self, rows: slice) -> Rows:
+        """Return the rows, or those that are not missing if it pays to list them."""
+        if 3 * self.missing.count(rows) <= count(rows):
+            return rows
+        return rows.start + np.flatnonzero(~self.missing[rows])
+
     def held(self, rows: Rows) -> Mask:
         """Tell which of a field's rows have room here."""
         for _, chosen, _ in self._find(rows):

@@ -19,6 +19,7 @@ from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.inflation import MAPS, Carried, maps_on_root
+from parsmenkf.commands.files.memory import return_freed_memory
 from parsmenkf.commands.files.prior import Prior
 from parsmenkf.commands.files.problem import FileProblem, locate_problem
 from parsmenkf.commands.files.stopwatch import Stopwatch
@@ -48,6 +49,7 @@ from parsmenkf.state.columns import DealtPoints, GridColumns, grid_columns, roun
 from parsmenkf.state.geometry import Geometry, LocatedColumns
 
 MEMBERS = "members"
+_AMPLE_PREDICTIONS = 2**24  # that a rank holds without a cap, and does not make twice to save memory
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,8 @@ def analyse_files(
     errors = restate_errors(table, sources)
     clock.lap("read_locate")
     with ExitStack() as stack:
-        lean = problem.merges_cheaply and not (on_prior or ensemble.static or settings.model_noise)
+        short = settings.memory is not None or team.any(len(table) * owners.total > _AMPLE_PREDICTIONS)
+        lean = short and problem.merges_cheaply and not (on_prior or ensemble.static or settings.model_noise)
         prior = Prior(stack, ensemble, table, problem, owners, settings, folder, listener.warn, lean)
         prior.add_predictions(rows, given)
         del given
@@ -174,6 +177,8 @@ class _Job:
             self._observations = self.intake.merged(blocks, owners.total, settings.outlier, forecasts)
         else:
             self._observations = self.intake.observations(forecasts, settings.outlier, compared)
+        del forecasts, compared, keys
+        return_freed_memory()
         self._clock.lap("read_predict")
 
     def assimilate(self, carried: Carried, inflation_state: dict[str, float] | None) -> Outcome:
@@ -207,6 +212,7 @@ class _Job:
             self._before.summary(PRIOR)
             raise
         del self._observations, geometry
+        return_freed_memory()
         outcome, used = _by_row(outcome, intake, table), intake.compared
         self._after.survey(r for columns in unplaced if not self._idle for r in rounds_of(columns, state))
         self.variables = self._before.summary(PRIOR, self._warn)

@@ -42,7 +42,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIBRARIES = 20 * _MB  # the NetCDF library's buffers
 _COMPILER = 220 * _MB
 _COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
-_PER_OBSERVATION = 200  # bytes for a row's departures, statistics and position, and for writing it
+_PER_ROW, _PER_ROW_AT_END = 70, 130  # bytes: to take a row in, and more for its departures and its fit
 _DEFAULT_SHARE = 0.7  # of what the machine allows, to leave room for the file cache and other programs
 _DRIFT = 5  # MB by which the resident memory differs between runs, so that the cap we name is accepted
 _SAMPLE = 1024  # observations, from which the size of a halo is judged
@@ -77,9 +77,14 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 32 * _MB)
 
 
-def _resident() -> int:
-    with suppress(AttributeError):  # else what reading has freed would count, and differently in each run
+def return_freed_memory() -> None:
+    """Between phases, since the next may need it in other sizes."""
+    with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _resident() -> int:
+    return_freed_memory()  # else what reading has freed would count, and differently in each run
     with suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
     return peak_memory()
@@ -89,24 +94,24 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     """It counts on from what this process holds now: its description of the state, and its observations."""
     share = -(-sizes.observations // ranks)
     rows = max(-(-sizes.rows // ranks), share)
-    kept = _resident() + _LIBRARIES + _PER_OBSERVATION * rows
-    if settings.stride > 1:  # the nodes' weights, and those that are being solved
-        kept += (
-            8 * (sizes.members + 8) * sizes.members * (kept_nodes(sizes.members) * sizes.groups + 64)
-            + 32 * SLAB_VALUES
-        )
+    kept = _resident() + _PER_ROW * rows
     if settings.static:  # the predictions are kept as they are, and scaled
         kept += 2 * 8 * share * sizes.members + 3 * 8 * 2 * SLAB_VALUES
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is None:
         kept += _COMPILER
     files = (
-        _COPIES_OF_BOX * 8 * min(BOX_VALUES, sizes.values * sizes.members)
+        _LIBRARIES
+        + _COPIES_OF_BOX * 8 * min(BOX_VALUES, sizes.values * sizes.members)
         + _COPIES_OF_CHUNK * sizes.chunk_bytes
     )
     blocks = _COPIES_OF_PIECE * PIECE_VALUES + 3 * BLOCK_VALUES
     observing = 8 * (share * sizes.members + min(blocks, 200 * sizes.observations * sizes.members))
     counts = (sizes.observations, sizes.members, ranks, sizes.halo_share, sizes.locations, sizes.in_reach)
-    phases = (files, observing, working_bytes(settings, *counts, sizes.groups))
+    solving = working_bytes(settings, *counts, sizes.groups)
+    if settings.stride > 1:  # the nodes' weights, and those that are being solved
+        nodes = kept_nodes(sizes.members) * sizes.groups + 64
+        solving += 8 * (sizes.members + 8) * sizes.members * nodes + 32 * SLAB_VALUES
+    phases = (files, observing, solving, _PER_ROW_AT_END * rows)
     return Need(kept + max(phases), kept + sum(phases))
 
 

@@ -55,7 +55,7 @@ def single_precision(members: MemberFiles, own: range, layout: StateLayout) -> s
         for file in members.files
         if max(own.start, file.members.start) < min(own.stop, file.members.stop)
     ]
-    stored, wide = set(), set()
+    stored, wide = set[str](), set[str]()
     for file in files:
         if fields := [field.name for field in layout.fields if file.part in field.storage.parts]:
             stored.update(fields)

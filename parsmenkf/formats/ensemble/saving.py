@@ -134,7 +134,7 @@ def _write_field(view: View, analysis: Changes, fetch: Fetch, imprints: Imprints
     """Chunks are written whole, since the library would else read and inflate them first."""
     changed, bounds = False, analysis.bounds.get(view.field.name, OPEN)
     for box, pieces in view.chunks(view.file.members):
-        found = [imprints and imprints.rewritten(view, piece, bounds) for piece in pieces]
+        found = [imprints.rewritten(view, piece, bounds) if imprints else None for piece in pieces]
         if len(pieces) > 1 and all(raw is not None for raw in found):
             view.write_together(box, pieces, found)
             changed = True

@@ -37,10 +37,11 @@ class Stencil:
 
     def times(self, other: "Stencil", other_size: int) -> "Stencil":
         """Return the stencil on the product of two grids, along which `other` runs fastest."""
-        shape = (len(self.nodes), self.nodes.shape[1] * other.nodes.shape[1])
-        nodes = self.nodes[:, :, None] * other_size + other.nodes[:, None, :]
-        weights = self.weights[:, :, None] * other.weights[:, None, :]
-        return Stencil(nodes.reshape(shape), weights.reshape(shape))
+        # With the points running fastest in memory, NumPy's loops are long, here and in sums over corners.
+        own, theirs = ([np.ascontiguousarray(a.T) for a in (s.nodes, s.weights)] for s in (self, other))
+        shape = (self.nodes.shape[1] * other.nodes.shape[1], len(self.nodes))
+        nodes, weights = own[0][:, None] * other_size + theirs[0], own[1][:, None] * theirs[1]
+        return Stencil(nodes.reshape(shape).T, weights.reshape(shape).T)
 
     def without(self, missing: Mask) -> "Stencil":
         """Share the weight of missing nodes among the rest. A point nearest to a missing node gets none."""
@@ -83,6 +84,9 @@ class Axis:
         return cls(values, precision, 360.0, bool(closed), margin)
 
     def stencil(self, points: Array) -> Stencil:
+        if len(points) > 1 and (points == points[0]).all():  # as the levels of a satellite's pixels are
+            one = self.stencil(points[:1])
+            return Stencil(*(np.repeat(own.T, len(points), axis=1).T for own in (one.nodes, one.weights)))
         order, line = self._line
         tolerance = max(self.precision, 1e-14) * max(abs(line[0]), abs(line[-1]), self.period)
         cells = len(line) - 1
@@ -99,8 +103,7 @@ class Axis:
         share = np.where(inside, points - line[left], 0) / (line[left + 1] - line[left])
         share[points <= line[left] + tolerance] = 0
         share[points >= line[left + 1] - tolerance] = 1
-        weights = np.stack([1 - share, share], axis=1) * inside[:, None]
-        return Stencil(np.stack([order[left], order[left + 1]], axis=1), weights)
+        return Stencil(np.stack([order[left], order[left + 1]]).T, (np.stack([1 - share, share]) * inside).T)
 
     @cached_property
     def _line(self) -> tuple[Indices, Array]:
