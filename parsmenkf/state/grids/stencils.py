@@ -85,8 +85,8 @@ class Axis:
 
     def stencil(self, points: Array) -> Stencil:
         if len(points) > 1 and (points == points[0]).all():  # as the levels of a satellite's pixels are
-            one = self.stencil(points[:1])
-            return Stencil(*(np.repeat(own.T, len(points), axis=1).T for own in (one.nodes, one.weights)))
+            one, copies = self.stencil(points[:1]), len(points)
+            return Stencil(one.nodes.T.repeat(copies, 1).T, one.weights.T.repeat(copies, 1).T)
         order, line = self._line
         tolerance = max(self.precision, 1e-14) * max(abs(line[0]), abs(line[-1]), self.period)
         cells = len(line) - 1

@@ -84,3 +84,23 @@ def test_that_the_estimate_fits_a_billion_values_and_ten_million_observations_on
     sizes = memory.Sizes(values=10**9, locations=10**7, observations=10**7, members=100, chunk_bytes=2**22)
     assert memory.estimate_need(Settings(**method), sizes, 1024).least < 2 * 2**30
     assert memory.estimate_need(Settings(**method), sizes, 1).least > 8 * 10**7 * 100
+
+
+def test_that_a_cap_changes_nothing_in_superobservations(team, mpi_tmp_path):
+    prior, rng = random_members(), np.random.default_rng(0)
+    prior[:, 2:] = np.nan
+    rows = np.column_stack([rng.uniform(5, 50, 60), rng.uniform(-10, 20, 60), rng.normal(size=60)])
+
+    def make():
+        members = write_members(mpi_tmp_path, lambda k: {**lon_lat(), "t": ("lat lon", prior[k])})
+        return {"ensemble": members, "obs": write_obs(mpi_tmp_path, rows.tolist()), "superob": True}
+
+    flags = on_root(team, make)
+    whole = analyze(mpi_tmp_path / f"alone{team.rank}", **flags)
+    capped = analyze(mpi_tmp_path, team, memory="8G", **flags)
+
+    assert {"used", "on land", "outside grid"} == set(capped.column("status"))
+    assert capped.column("status") == whole.column("status")
+    np.testing.assert_allclose(capped.members(), whole.members(), atol=1e-12)
+    for name in ("prior_mean", "prior_spread", "posterior_mean"):
+        np.testing.assert_allclose(capped.column(name), whole.column(name), atol=1e-12)
