@@ -119,7 +119,8 @@ def analyze(
         return analyze_labelled(arguments)
     with Team.duplicate(comm) as team:
         with team.together():
-            if values is None or covariance is None or settings or radius is not None or member_dim:
+            lacking = values is None or covariance is None or hasattr(ensemble, "data_vars")
+            if lacking or settings or radius is not None or member_dim:
                 refuse_without_observations({"member_dim": member_dim, "radius": radius, **settings})
             method = Method(
                 filter, solver, layout, pivot, draws, inflation, inflate_everywhere, rtps, outlier, rtpp

@@ -107,10 +107,10 @@ def _analyze(team: Team, arguments: Mapping[str, Any]) -> Analysis:
         _refuse_idle(arguments)
         sources, tables = frames.sources_of(arguments["observations"])
         name = _name(given, tables)
-        dataset, static = (_dataset(arguments.get(key), key, name) for key in ("ensemble", "static"))
     name = next(filter(None, team.allgather(name)), None)
-    with_static = team.any(static is not None)
+    with_static = team.any("static" in arguments)
     with team.together():
+        dataset, static = (_dataset(arguments.get(key), key, name) for key in ("ensemble", "static"))
         settings, stated = _settings(arguments, name, with_static)
         sources = [
             _completed(source, table, name, settings) for source, table in zip(sources, tables, strict=True)
