@@ -99,6 +99,8 @@ class UserOperator:
             observations["variable"] = np.full(len(sites), self.variable)
             with plugins.calling(f"The operator {self.reference}, for the member {label},"):
                 result = self.function(Member(self.description, members, own), observations)
+                if np.iscomplexobj(result):
+                    result = self._real(np.ma.filled(np.ma.asarray(result), np.nan))
                 result = np.ma.filled(np.ma.asarray(result, np.float64), np.nan)
             if result.shape != (len(sites),):
                 raise RunError(
@@ -107,6 +109,16 @@ class UserOperator:
                 )
             values[:, own] = result
         return values, np.where(np.isfinite(values).all(axis=1), 0, FAILED).astype(np.uint8)
+
+    def _real(self, result: Any) -> Array:
+        """An inverse Fourier transform leaves imaginary parts that are only its rounding."""
+        sizes = np.abs(result[np.isfinite(result)])
+        if (rows := np.abs(result.imag) > 1e-6 * max(sizes.max(initial=0), 1e-6)).any():
+            raise RunError(
+                f"The operator {self.reference} returned complex numbers, such as {result[rows][0]:.6g}. "
+                "Return the part or the modulus that was observed."
+            )
+        return np.asarray(result.real)
 
 
 class Member(Mapping[str, Array]):

@@ -175,6 +175,15 @@ def test_that_a_data_array_comes_back_as_one():
     assert_allclose(result.ensemble.mean("run"), kalman_mean(members, members[:, 1, 2:3], [0.4]), atol=1e-6)
 
 
+def test_that_an_operator_may_be_complex_only_by_rounding():
+    def analysed(number):
+        return analyze(sea(), observations={"table": rows().iloc[[2]], "operator": lambda *_: [number]})
+
+    assert analysed(2 + 1e-16j).prior_mean == 2
+    with pytest.raises(RunError, match="returned complex numbers"):
+        analysed(2 + 1j)
+
+
 def test_that_a_function_serves_as_operator():
     def squared(member, observations):
         return np.full(len(observations["lon"]), member["ssh"][0, 0] ** 2)
