@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, Rows, pieces
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
@@ -17,6 +18,7 @@ from parsmenkf.state.store import MemberStore
 from parsmenkf.state.vertical_scale import Measure, VerticalScale
 
 _SAMPLE = 2**14  # rows
+_PROBED = 256  # columns
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,20 @@ class CellLevels:
             own = self.state.like(levels.reshape(layers * len(every), levels.shape[2])).fetch(rows)
             mean[:, part] = _finite_mean(own).reshape(-1, layers).T
         return self.measure(mean)
+
+    def require_some(self, live: Runs) -> None:
+        """A cell with no level is within reach of all, which must not be true of every cell. Collective."""
+        team, step = self.state.team, -(-len(live) // _PROBED)
+        for first in range(step):
+            sample = live.rows(np.arange(first, len(live), step))[team.rank :: team.size]
+            if team.any(bool(np.isfinite(self.at(sample)).any())):
+                return
+        if step:
+            raise InputError(
+                f"vertical_radius needs the {self.measure.kind} of {self.field.name}, which is undefined in "
+                "every cell. If the files were cut in the vertical, keep their vertical coordinate. Or give "
+                f"a formula, as coordinates.{self.field.name}.{self.measure.kind} in a job file."
+            )
 
     def _of_members(self, locations: Indices, members: int) -> Array:
         store, layers = self.state.local, np.arange(self.field.layers)[:, None]
@@ -154,6 +170,8 @@ def grid_columns(
         present = [whole - store.missing.within(slice(start, start + grid.size)) for start in starts.tolist()]
         live, lost = Runs.union(runs.edges for runs in present), Runs.union(_without_position(grid))
         cells = CellLevels(group[0], measure, state) if measure else None
+        if cells and cells.measure.kind:
+            cells.require_some(live)
         starts = starts.reshape(-1, group[0].layers) if cells else starts[[len(r) > 0 for r in present], None]
         placed.append(GridColumns(grid, live - lost, starts, cells))
         unplaced.append(GridColumns(grid, live - placed[-1].live, starts, None))

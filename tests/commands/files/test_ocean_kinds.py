@@ -180,6 +180,53 @@ def test_that_a_roms_file_without_its_top_layers_gives_no_surface_temperature(tm
     assert_allclose(found, [16, np.nan])
 
 
+@pytest.mark.parametrize(
+    ("layers", "held", "said", "depth", "top"),
+    [
+        (slice(0, 6), {"Cs_r": NEW}, {}, True, True),
+        (slice(2, 6), {"Cs_r": NEW}, {}, False, True),
+        (slice(0, 3), {"Cs_r": NEW}, {}, False, False),
+        (slice(2, 6), {}, {"Cs_r": NEW}, False, False),
+        (slice(2, 6), {}, {"history": "ncks -d s_rho,2,5 his.nc"}, False, False),
+        (slice(0, 6), {}, {"history": "ncks -d s_rho,0,5 his.nc"}, True, True),
+        (slice(2, 6), {"s_rho": np.arange(1.0, 7)}, {}, False, True),
+    ],
+)
+def test_that_layers_are_not_counted_in_a_roms_file_that_was_cut(tmp_path, layers, held, said, depth, top):
+    def variables(e):
+        every = croco(Z2)(e) | {name: ("s_rho", values) for name, values in held.items()}
+        return {n: (dims, own[layers] if "s_rho" in dims else own) for n, (dims, own) in every.items()}
+
+    rows = [(POTENTIAL, *place(1, 2), 20), ("sea_surface_temperature", *place(1, 2), "")]
+
+    found, _ = predict(tmp_path, variables, rows, None, {**STRETCHED, "VertCoordType": "NEW", **said})
+
+    surface = croco(Z2)(0)["temp"][1][-1, 2, 1]
+    assert_allclose(found, [18 if depth else np.nan, surface if top else np.nan])
+
+
+def test_that_a_vertical_radius_is_refused_where_no_cell_has_a_depth(tmp_path):
+    def variables(e):
+        every = croco(Z2)(e) | {"Cs_r": ("s_rho", NEW)}
+        return {n: (dims, own[2:] if "s_rho" in dims else own) for n, (dims, own) in every.items()}
+
+    rows, said = [("sea_surface_temperature", *place(1, 2), "")], {**STRETCHED, "VertCoordType": "NEW"}
+    with pytest.raises(InputError, match="undefined in every cell"):
+        predict(tmp_path, variables, rows, None, said, filter="letkf", radius=5, vertical_radius="20 m")
+
+
+def test_that_a_job_can_give_the_s_of_a_roms_file_that_was_cut(tmp_path):
+    def variables(e):
+        return {n: (dims, own[2:] if "s_rho" in dims else own) for n, (dims, own) in croco(Z2)(e).items()}
+
+    job = write_job(tmp_path, "[ensemble.derived]\ns_rho = '(index(s_rho) + 2.5) / 6 - 1'")
+    said = {**STRETCHED, "VertCoordType": "NEW", "Cs_r": NEW}
+
+    found, _ = predict(tmp_path, variables, [(POTENTIAL, *place(1, 2), 20)], None, said, job=job)
+
+    assert_allclose(found, 18)
+
+
 def test_that_a_grid_file_of_another_size_is_not_passed_over_in_silence(tmp_path):
     grid = {name: (dims, own[:4, :4]) for name, (dims, own) in GEOMETRY.items()}
 
