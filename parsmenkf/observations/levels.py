@@ -19,6 +19,7 @@ from parsmenkf.state.grids.stencils import Axis, Stencil
 USE_PREDICTED = "Give the model's own predictions with --predicted, or leave these observations out."
 KINDS, ON_AXIS = tuple(LEVEL_UNITS), -1  # what a level is measured on: a formula of that kind, or the axis
 _LONE_METRES = 10.0  # how far an observation may lie from a field's only depth or height
+_TIDE_METRES = 1.0  # an altitude up to this may still be in the water
 _HIGHEST_HPA = 1100
 
 
@@ -44,8 +45,14 @@ def own_levels(
             table.reject(rows[own][is_off_surface(levels[own], kind, unit, surface)], OUTSIDE_GRID)
         return np.full(len(rows), np.nan), kinds
     _warn_of_assumed_units(table, rows, field, vertical, warn)
+    _warn_of_level_numbers(table, rows, vertical, warn)
     for own, kind, unit in _alike(table, rows, given):
         first = own.argmax()
+        if kind == "altitude" and _is_sunken(vertical):
+            # A format that has only heights, as DART's, gives depths as such. An altitude is what it says.
+            reach = _TIDE_METRES if vertical.size > 1 else _LONE_METRES
+            above = levels[own] * (units.factor(unit or vertical.units, "m") or 1) > reach
+            table.reject(rows[own][above & table.level_kind.equals(kind)[rows[own]]], OUTSIDE_GRID)
         if kind == "pressure" and _under_water(unit, field, vertical):
             levels[own], kind, unit = _depths(table, rows[own], unit), "depth", "m"
         if moving := _by_formula(levels[own], kind, unit, table, rows[own], vertical):
@@ -105,6 +112,12 @@ def _under_water(unit: str, field: Field, vertical: Vertical) -> bool:
         return False
     marine = "sea_water" in f"{field.name} {field.attributes.get('standard_name')}"
     return units.measures(unit, "Pa") and (marine or units.same_units(unit, "dbar"))
+
+
+def _is_sunken(vertical: Vertical) -> bool:
+    """Tell whether the field's levels are known only as lying below a surface."""
+    below = "depth" in vertical.formulas or _sea_surface(vertical) is not None
+    return below and "altitude" not in vertical.formulas
 
 
 def _depths(table: ObservationSet, rows: Indices, unit: str) -> Array:
@@ -169,6 +182,21 @@ def _warn_of_assumed_units(
                 f"{table.place(unsaid[0])} gives a level with no units, so it is taken in those of "
                 f"{field.name}, {vertical.units}. To say which are meant, head the column as in depth (m), "
                 "or give level_units."
+            )
+
+
+def _warn_of_level_numbers(
+    table: ObservationSet, rows: Indices, vertical: Vertical, warn: Callable[[str], None]
+) -> None:
+    """Whoever has not noticed an unlisted coordinate may have counted the levels."""
+    if vertical.unlisted and vertical.coordinate and vertical.size > 1:
+        bare = rows[(table.level_kind.equals("") & table.level_units.equals(""))[rows]]
+        bare = bare[~np.isnan(table.level[bare])]
+        if len(bare) and np.isin(table.level[bare], np.arange(1, vertical.size + 1)).all():
+            warn(
+                f"{table.place(bare[0])} and the rows like it have levels that could be numbers from 1, but "
+                f"are taken as values of {vertical.coordinate.name}. To say which are meant, give level_kind "
+                f"as {vertical.kind} or model level."
             )
 
 

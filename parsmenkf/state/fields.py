@@ -74,6 +74,7 @@ class Vertical:
     kind: str = ""  # of the coordinate: pressure, depth, height, or ""
     varying: str = ""  # the name of a coordinate that differs from place to place
     datum: str = ""  # of a height: ground, sea level, or "" if the file does not tell
+    unlisted: bool = False  # only its name and attributes tie the coordinate to the field
     formulas: Mapping[str, Levels] = field(default_factory=dict)  # by kind
     faults: Mapping[str, str] = field(default_factory=dict)  # why the files allow no formula of a kind
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.state import cf, units
-from parsmenkf.state.candidates import Candidate, on_tiles, scalars, spare_dims
+from parsmenkf.state.candidates import Candidate, on_tiles, scalars, spare_dims, unlisted_level
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.conventions import CELLS
 from parsmenkf.state.degrees import in_degrees
@@ -63,6 +63,10 @@ class Placer:
             horizontal = self.meshes.with_cells(variable, horizontal, tables, insisted)
         free = [dim for dim in lengths if horizontal is None or dim not in horizontal.dims]
         vertical = self._vertical(free, lengths, candidates, listed, chosen.get("level"))
+        bare = not (vertical and (vertical.coordinate or vertical.varying))
+        if horizontal and bare and (own := unlisted_level(variable, free, candidates.values(), self.member)):
+            vertical = self._vertical(free, lengths, candidates, listed, own)
+            vertical = vertical and replace(vertical, unlisted=True)
         if horizontal is None:
             free = [dim for dim in free if lengths[dim] > 1]
             level = [dim for dim in free if vertical and dim == vertical.dim]

@@ -337,6 +337,46 @@ def test_that_a_model_level_is_the_one_of_that_number(tmp_path, axis, number):
     assert_allclose(result.column("prior_mean"), [LAYERED[:, 1, 2, 1].mean()])
 
 
+@pytest.mark.parametrize(
+    ("name", "said", "lister", "taken"),
+    [
+        ("t", {}, "", True),
+        ("t", {"long_name": "total depth"}, "", False),
+        ("t", {}, "depth", False),
+        ("ssh", {}, "", False),
+    ],
+)
+def test_that_a_scalar_level_need_not_be_listed(tmp_path, name, said, lister, taken):
+    def fields(k):
+        other = {"u": ("lat lon", PRIOR[k], {"coordinates": lister}), "P0": ("", 1e5, {"units": "Pa"})}
+        return {**lon_lat(), **other, "depth": ("", 500.0, DEPTH[2] | said), name: ("lat lon", PRIOR[k])}
+
+    result = observed(
+        tmp_path, fields, [(LON[1], LAT[2], 500, 0), (LON[2], LAT[2], 5, 0)], "lon,lat,depth", name
+    )
+    assert result.column("status") == ["used", "outside grid" if taken else "used"]
+
+
+@pytest.mark.parametrize(("level", "layer", "warned"), [(50, 1, False), (2, 0, True)])
+def test_that_an_unlisted_depth_is_the_axis_of_a_dimension_with_none(tmp_path, level, layer, warned):
+    def fields(k):
+        thickness = ("z", [10.0, 80, 120], {"units": "m"})
+        return {**lon_lat(), "depth": DEPTH, "dz": thickness, "t": ("z lat lon", LAYERED[k])}
+
+    result = observed(tmp_path, fields, [(LON[1], LAT[2], level, 0)], "lon,lat,level")
+    assert_allclose(result.column("prior_mean"), [LAYERED[:, layer, 2, 1].mean()])
+    assert result.warned("could be numbers from 1") == warned
+
+
+@pytest.mark.parametrize("axis", [DEPTH[1:], ([-5.0, -50, -150], {"units": "m", "positive": "up"})])
+def test_that_an_altitude_above_the_sea_is_no_depth(tmp_path, axis):
+    rows = [(LON[1], LAT[2], 50, "altitude", "", 0), (LON[1], LAT[2], -50, "altitude", "", 0)]
+    rows += [(LON[1], LAT[2], 50, "height", "sea level", 0)]  # as DART gives a depth
+    result = observed(tmp_path, layered(axis), rows, "lon,lat,level,level_kind,datum")
+    assert result.column("status") == ["outside grid", "used", "used"]
+    assert_allclose(result.column("prior_mean")[1:], LAYERED[:, 1, 2, 1].mean())
+
+
 def test_that_a_grid_file_which_repeats_an_axis_keeps_its_units(tmp_path):
     write_nc(tmp_path / "grid.nc", {**lon_lat(), "z": ("z", [500.0, 5000, 50000])})
     members = layered(([500.0, 5000, 50000], {"units": "cm", "positive": "down"}))
