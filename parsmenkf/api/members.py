@@ -26,6 +26,7 @@ from parsmenkf.settings.option import options_of
 
 # Arguments of `analyze` that a loop must set itself.
 _RESERVED = ("ensemble", "values", "predicted", "perturbations", "inplace", "distributed", "comm", "seed")
+_FOR_XARRAY = ("observations", "member_dim", "radius", "settings")
 _LOCALIZING = inspect.signature(Localization).parameters
 
 
@@ -48,7 +49,7 @@ def check_options(
 ) -> Method:
     """Refuse options of `analyze` before a forecast has been spent on them."""
     caller, own = function.__name__, function.__kwdefaults__ or {}
-    every = inspect.signature(analyze).parameters
+    every = [name for name in inspect.signature(analyze).parameters if name not in _FOR_XARRAY]
     known = [name for name in every if name not in (*_RESERVED, *refused)]
     for name in options:
         if name not in known:
