@@ -1,3 +1,4 @@
+import ast
 import json
 import re
 import sys
@@ -5,11 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from parsmenkf.cli.arguments import COMMANDS, command_options
+from parsmenkf.settings.option import flag
 from tests.support import commands_page
 from tests.support.launch import ROOT, run_python
 from tests.support.pages import blocks, run_shown
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_that_the_readmes_commands_give_reports(tmp_path):
@@ -49,3 +52,18 @@ def test_that_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_that_the_symptoms_quote_the_programs_own_words_and_flags():
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8").partition("\n## ")[2]
+    texts = "\n".join(
+        node.value
+        for path in ROOT.glob("parsmenkf/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    quoted, flags = re.findall("“(.*?)”", page), re.findall("`(--[a-z-]+)", page)
+    known = {flag(name) for command in COMMANDS for name in command_options(command)}
+    assert quoted
+    assert [words for words in quoted if words not in texts] == []
+    assert set(flags) - known == set()

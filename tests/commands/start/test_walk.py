@@ -1,7 +1,6 @@
 """The manual's first experiment, on a real file."""
 
 import json
-import re
 import shlex
 import shutil
 
@@ -10,15 +9,15 @@ import pytest
 
 from parsmenkf.cli.main import main
 from tests.support.files import read_nc
-from tests.support.launch import ROOT
+from tests.support.pages import blocks
 
 
 @pytest.mark.long
 def test_that_the_manuals_twin_brings_a_real_file_nearer_its_truth(
     tmp_path, shared_data, monkeypatch, capsys
 ):
-    page = (ROOT / "docs/starting.md").read_text(encoding="utf-8")
-    rows, commands = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("csv", "console"))
+    [rows] = blocks("README.md", "csv")
+    [commands] = (block for block in blocks("README.md", "console") if "perturb" in block)
     monkeypatch.chdir(tmp_path)
     shutil.copy(shared_data / "models/roms/norfjords_his.nc", "roms.nc")
     (tmp_path / "rows.csv").write_text(rows)
