@@ -81,7 +81,7 @@ def read_job(path: Path, command: str) -> Job:
         parsed["conventions"] = str(path.parent / os.path.expanduser(parsed["conventions"]))
     if "obs" in parsed:
         sources.insert(0, Source(parsed.pop("obs"), path.parent, f"{path}: obs"))
-    for name in {"predicted", "static", "history"}.intersection(parsed):
+    for name in {"predicted", "static", "history", "nature"}.intersection(parsed):
         parsed[name] = _beside(path, parsed[name])
     files = (
         values.parsed(values.texts, ensemble["files"], f"{path}: [ensemble] files")

@@ -200,6 +200,9 @@ class Settings(Method):
     truth: str | None = option(
         None, values.text, "FILE", "Score the analyses, and a free run, against this file's records.", _RUN
     )
+    nature: tuple[str, ...] = option(
+        (), values.texts, "FILE...", "Make a truth: run the model alone from this state, and keep it.", _RUN
+    )
 
     out: str | None = option(None, values.text, "DIR", "The output folder. Default: a new one under runs/.")
     overwrite: bool = option(False, values.switch, "", "Replace the results that the output folder holds.")

@@ -16,6 +16,7 @@ from parsmenkf.commands.run import checks, truth
 from parsmenkf.commands.run.ensemble import FileMembers
 from parsmenkf.commands.run.folders import Folders
 from parsmenkf.commands.run.forecasts import Forecaster
+from parsmenkf.commands.run.nature import run_nature
 from parsmenkf.commands.run.plan import Plan, make_plan
 from parsmenkf.cycling.checkpointing import Checkpointer
 from parsmenkf.cycling.stopping import StopRequest, listening
@@ -51,10 +52,15 @@ def _run(plan: Plan, output: Output, forecaster: Forecaster, stop: StopRequest, 
     team, settings = output.team, plan.settings
     grids = [os.path.relpath(path, plan.model.job_dir) for path in grid_paths(settings.grid)]
     grid = values.files(grids) if grids else None
-    portable = replace(
-        settings, grid=grid, static=_static(plan), conventions=_portable(settings.conventions, plan)
+    conventions = _portable(settings.conventions, plan)
+    nature = tuple(
+        os.path.relpath(file.path, plan.model.job_dir) for file in plan.initial(1) if settings.nature
     )
+    portable = replace(settings, grid=grid, static=_static(plan), conventions=conventions, nature=nature)
     checkpointer = Checkpointer(replace(output, settings=portable), stop, listener, _fixed(plan))
+    if settings.nature:
+        run_nature(plan, output, checkpointer, forecaster, listener)
+        return
     quantity = _check(plan, output, checkpointer, forecaster, listener)
     listener.note(
         f"Run {plan.path}: {counted(plan.size, 'member')}, {counted(settings.cycles or 0, 'cycle')} "

@@ -122,7 +122,7 @@ class FileMembers(CycledEnsemble[Settings]):
     def files(self) -> Files:
         """Return what a checkpoint must hold, by the names that it has below an analysis' folder."""
         named = {
-            str(_stored_name(number, initial.relative)): file.path
+            str(self._folders.name(number, initial.relative)): file.path
             for number, restart in self._restarts.items()
             for file, initial in zip(restart, self._plan.initial(number), strict=True)
         }
@@ -193,7 +193,7 @@ class FileMembers(CycledEnsemble[Settings]):
 
     def _moved(self, number: int, files: Restart, cycle: int) -> Restart:
         folder = self._folders.analysis(cycle)
-        return tuple(replace(file, path=folder / _stored_name(number, file.relative)) for file in files)
+        return tuple(replace(file, path=folder / self._folders.name(number, file.relative)) for file in files)
 
     def _adopt(self, restarts: Mapping[int, Restart], cycle: int) -> None:
         self._restarts = {
@@ -351,7 +351,3 @@ class FileMembers(CycledEnsemble[Settings]):
         words = [f"{series['observations_used']:.0f} observations"]
         words += [f"rmse {series['rmse_analysis']:<8.3g}"] if "rmse_analysis" in series else []
         return "  ".join([*words, f"spread {series['spread_analysis']:<8.3g}"])
-
-
-def _stored_name(number: int, relative: Path) -> Path:
-    return Path("free" if number == FREE else MEMBERS) / relative

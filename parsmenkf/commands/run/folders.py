@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from parsmenkf.commands.files.analysis import MEMBERS
+from parsmenkf.cycling.failures import FREE
 from parsmenkf.formats.atomic import temporary_name
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import increments, stacking, statistics
@@ -33,6 +34,10 @@ class Folders:
 
     def analysis(self, cycle: int) -> Path:
         return self.of(cycle) / "analysis"
+
+    def name(self, number: int, relative: Path) -> Path:
+        """Return where a member's file lies below an analysis' folder."""
+        return Path("free" if number == FREE else MEMBERS) / relative
 
     def keep_log(self, cycle: int, name: str, log: Path, reason: str) -> Path:
         kept, ending = self._cycles / "failures" / f"{cycle:06}-{name}.log", b""

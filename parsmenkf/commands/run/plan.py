@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from parsmenkf.commands.files.ensemble import FileEnsemble, open_ensemble
+from parsmenkf.commands.files.ensemble import FileEnsemble, describe_ensemble, open_ensemble
+from parsmenkf.commands.start.state import one_state
 from parsmenkf.cycling.failures import FREE
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import member_paths
@@ -21,11 +22,16 @@ from parsmenkf.models.user.placeholders import Moment, fill
 from parsmenkf.models.user.table import UserModel, parse_model
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import NO_STATIC_PREDICTIONS, Settings
+from parsmenkf.settings.option import flag
 from parsmenkf.state.fields import Field
 
 OBSERVATIONS = "observations.csv"  # in a cycle's folder, for a model that predicts them
 SAME_DATE = 0.25  # of a step, which allows for times that are stored in float32
 _NEEDED = {"step": 'step = "6h", the time between analyses', "cycles": "cycles = 10, the number of analyses"}
+_OF_NATURE = (
+    *("nature", "start", "step", "cycles", "seed", "variables", "grid", "conventions"),
+    *("out", "overwrite", "resume", "checkpoint_every", "walltime"),
+)
 
 
 @dataclass(frozen=True)
@@ -105,6 +111,7 @@ class Plan:
 
     def placeholders(self, cycle: int, number: int, attempt: int, folder: Path) -> dict[str, Any]:
         step, streams = self.settings.step or 0.0, Streams(self.settings.seed or 0, cycle)
+        purpose = "nature run" if self.settings.nature else "user model"  # no member may share its noise
         known = {
             "job_dir": str(self.model.job_dir),
             "python": sys.executable,
@@ -112,9 +119,9 @@ class Plan:
             "end": Moment(self.time(cycle), self.calendar),
             "seconds": int(step) if step.is_integer() else step,
             "cycle": cycle,
-            "member": number,
+            "member": FREE if self.settings.nature else number,
             "attempt": attempt,
-            "seed": int(streams.generator("user model", number).integers(1, 2**31)),
+            "seed": int(streams.generator(purpose, number).integers(1, 2**31)),
         }
         if self.model.predictions:
             known["observations"] = str(folder.parent / OBSERVATIONS)
@@ -142,7 +149,12 @@ def make_plan(team: Team, path: Path, flags: Mapping[str, Any], listener: Listen
             when = settings.start if has_dates(paths[0], settings.member_dim) else None
             read = job, settings, model, paths, when
     job, settings, model, paths, when = team.broadcast(read)
-    ensemble = open_ensemble(team, paths, replace(settings, time=when), job.hints, listener)
+    if settings.nature:
+        with team.together():
+            state = one_state(paths, when, "--nature", listener.warn)
+        ensemble = describe_ensemble(team, state, settings, job.hints, listener)
+    else:
+        ensemble = open_ensemble(team, paths, replace(settings, time=when), job.hints, listener)
     record, size = ensemble.members.record, len(ensemble.members)
     start = parse_date(settings.start, record.calendar) if settings.start else record.seconds
     if start is None:
@@ -176,8 +188,17 @@ def _read(path: Path, flags: Mapping[str, Any]) -> tuple[Job, Settings, UserMode
     for name, example in _NEEDED.items():
         if getattr(settings, name) is None:
             raise InputError(f"{path} needs a line such as {example}, above every table.")
+    if settings.nature:
+        if idle := [name for name in flags if name not in _OF_NATURE]:
+            raise InputError(
+                f"{flag(idle[0])} does nothing in a nature run, which only forecasts. Leave it out."
+            )
+        if "out" in job.keys and "out" not in flags and "nature" in flags:
+            raise InputError(f"The nature run needs a folder other than the out of {path}. Give --out.")
+        settings = Settings(**{name: getattr(settings, name) for name in _OF_NATURE})
+        job, model = replace(job, members=settings.nature, sources=()), replace(model, min_members=None)
     if not job.members:
         raise InputError(f'{path} needs the initial members. Add [ensemble] with files = "init/mem*.nc".')
-    if not job.sources:
+    if not (job.sources or settings.nature):
         raise InputError(f'{path} needs observations. Add [[observations]] with files = "obs.csv".')
     return job, settings, model, member_paths(job.members, settings.grid)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.start.state import Warn, job_and_keys, require
-from parsmenkf.commands.start.truth import observe_truth, open_truth
+from parsmenkf.commands.start.truth import cycle_files, observe_truth, open_truth
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble.members import grid_paths, member_paths
@@ -70,7 +70,9 @@ def run_simulate(team: Team, path: Path | None, flags: Mapping[str, Any], listen
     return out
 
 
-def _plan(path: Path | None, flags: Mapping[str, Any]) -> tuple[Simulation, Job, list[Path], Path]:
+def _plan(
+    path: Path | None, flags: Mapping[str, Any]
+) -> tuple[Simulation, Job, dict[Path, float | None], Path]:
     job, keys = job_and_keys(path, "simulate", ("error", "station_limit", "truth", "noise"))
     if job.model:  # then that is the start, of which a truth needs no record
         keys.pop("time", None)
@@ -81,7 +83,8 @@ def _plan(path: Path | None, flags: Mapping[str, Any]) -> tuple[Simulation, Job,
     )
     sources = tuple(replace(with_errors(own, settings.error), needs_value=False) for own in sources)
     named = [patterns.any_date(own, "truth") if patterns.is_dated(own) else own for own in settings.truth]
-    paths, out = member_paths(named, settings.grid), Path(settings.out or "")
+    paths = {} if "truth" in flags else cycle_files(job)
+    paths, out = paths or dict.fromkeys(member_paths(named, settings.grid)), Path(settings.out or "")
     if out.is_dir() or out.suffix in (".nc", ".nc4", ".gz"):
         raise InputError(f"--out cannot be {out}, since simulate writes one table as CSV. Give FILE.csv.")
     inputs = [*paths, *source_files(sources), *grid_paths(settings.grid), *filter(None, [path])]

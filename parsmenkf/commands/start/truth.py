@@ -1,6 +1,8 @@
 """A truth in files, which is observed as an ensemble of one member."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,10 +15,12 @@ from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.members import MemberFile
 from parsmenkf.formats.ensemble.records import SAME_MOMENT, Record, parse_date
+from parsmenkf.formats.ensemble.single import record_at
 from parsmenkf.formats.ensemble.timeline import scan, timeline
-from parsmenkf.formats.jobfile import Job
+from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.models.user.placeholders import fill, names_in
 from parsmenkf.observations import conversion, stations
 from parsmenkf.observations import set as reasons
 from parsmenkf.observations.forward import Members, ModelPredictions
@@ -30,12 +34,40 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.start import Simulation
+from parsmenkf.wording import command_line
 
 
-def open_truth(team: Team, paths: Sequence[Path], settings: Simulation, job: Job, warn: Warn) -> FileEnsemble:
-    """The files with a record at the chosen time are the state, and all are its history. Collective."""
+def cycle_files(job: Job) -> dict[Path, float | None]:
+    """Return the files of a cycling job's truth, if {cycle} names them, with the dates that the job gives."""
+    keys = read_job(job.path, "run").keys if job.path and job.model else {}
+    if job.path is None or "cycle" not in names_in(keys.get("truth", "")):
+        return {}
+    start, files = None, {}
+    with suppress(InputError):  # then the files have dates, and a calendar, of their own
+        start = parse_date(keys.get("start", ""), "standard")
+    for cycle in range(keys.get("cycles", 0) + 1):
+        path = job.path.parent / os.path.expanduser(fill(keys["truth"], {"cycle": cycle}, "truth"))
+        if path.exists():
+            files[path] = None if start is None else start + cycle * keys.get("step", 0)
+    if not files:
+        remedy = command_line("run", job.path, "--nature", "STATE", "--out", "DIR")
+        raise InputError(f"{job.path}: no cycle has its truth {keys['truth']}. Make it with {remedy}")
+    return files
+
+
+def open_truth(
+    team: Team, given: Mapping[Path, float | None], settings: Simulation, job: Job, warn: Warn
+) -> FileEnsemble:
+    """The files with a record at the chosen time are the state, and all are its history. Collective.
+
+    Each is `given` with the date that stands in if it has none.
+    """
+    paths = list(given)
     files = [MemberFile(path, Path(path.name), range(1), 0, Record({})) for path in paths]
     dates, state = [records for records, _ in scan(team, files, None, ())], None
+    for own, (path, seconds) in zip(dates, given.items(), strict=True):
+        if not own and seconds is not None:
+            own.append(replace(record_at(path, seconds, "standard"), seconds=seconds))
     every = [record for records in dates for record in records]
     several = len({record.date for record in every}) > 1
     with team.together():
@@ -44,6 +76,9 @@ def open_truth(team: Team, paths: Sequence[Path], settings: Simulation, job: Job
                 _holding(paths, dates, settings.time) if several else paths, settings.time, "simulate", warn
             )
     state = team.broadcast(state)
+    if state.record.seconds is None and (stated := given.get(state.files[0].path)) is not None:
+        dated = (replace(file, record=replace(file.record, seconds=stated)) for file in state.files)
+        state = replace(state, files=tuple(dated))
     with team.together():
         reading = Settings(grid=settings.grid, conventions=settings.conventions)
         description = describe_files(state, reading, job.hints, warn)
@@ -53,8 +88,8 @@ def open_truth(team: Team, paths: Sequence[Path], settings: Simulation, job: Job
     truth, fields = FileEnsemble(state, description, [], {}, []), list(description.fields.values())
     if not several:
         return truth
-    contents = zip(files, scan(team, files, None, fields), strict=True)
-    found = [(replace(file, record=own), held) for file, (records, held) in contents for own in records]
+    contents = zip(files, dates, scan(team, files, None, fields), strict=True)
+    found = [(replace(file, record=own), held) for file, records, (_, held) in contents for own in records]
     with team.together():
         return replace(truth, records=timeline(found, state, None, fields, state.record.seconds, False))
 
