@@ -104,6 +104,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     commands["run"].add_argument("job", type=Path, metavar="JOB.toml", help="The job file.")
     commands["observations"].add_argument("files", nargs="*", metavar="FILE", help="Quoted globs work.")
     commands["example"].add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
+    commands["example"].add_argument(
+        "--model",
+        choices=("toy", "veros"),
+        default="toy",
+        help="A toy sea, the default, or the ocean model Veros.",
+    )
     commands["report"].add_argument("folder", type=Path, metavar="DIR", help="The job's output folder.")
     commands["report"].add_argument(
         "--variables",

@@ -43,7 +43,7 @@ def run_on_ranks(team: "Team", arguments: Namespace, flags: dict[str, Any], list
         folder = _run_filter(team, arguments, flags, listener)
         if arguments.command == "twin" and arguments.preset == "demo":
             _report_on_root(team, folder, listener)
-        else:
+        elif "nature" not in flags:
             listener.note(f"For pictures: {command_line('report', folder)}")
 
 
@@ -61,7 +61,7 @@ def run_alone(arguments: Namespace, flags: dict[str, Any], listener: Listener) -
     elif arguments.command == "example":
         from parsmenkf.commands.example import write_example
 
-        write_example(arguments.folder, listener)
+        write_example(arguments.folder, listener, arguments.model)
     elif arguments.command == "report":
         drawn = () if arguments.drawn is None else values.parsed(values.names, arguments.drawn, "--variables")
         _report(arguments.folder, listener, True, drawn)

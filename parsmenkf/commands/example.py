@@ -1,4 +1,4 @@
-"""The command `example`: a small job that runs as it stands, with a truth to score it against."""
+"""The command `example`: a twin experiment that runs as it stands, with a toy model or with Veros."""
 
 import shutil
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parsmenkf.commands import example_veros
 from parsmenkf.commands.example_job import model  # the user's file, which imports nothing of ours
 from parsmenkf.errors import InputError
 from parsmenkf.formats import netcdf
@@ -49,26 +50,32 @@ files = "buoys.csv"
 """
 
 
-def write_example(folder: Path, listener: Listener) -> None:
+def write_example(folder: Path, listener: Listener, kind: str = "toy") -> None:
+    if kind == "veros":
+        example_veros.require_veros()
     try:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is not an empty folder. Name a new one.")
         staging = temporary_name(folder / "example")
-        (staging / "init").mkdir(parents=True)
+        staging.mkdir(parents=True)
     except OSError as cause:
         raise InputError(f"{folder} cannot be written: {cause.strerror}. Name another folder.") from None
     try:
         with writing(folder, staging):
-            _write_files(staging)
+            (example_veros.write_files if kind == "veros" else _write_files)(staging)
             for path in sorted(staging.iterdir(), key=lambda path: path.name == "job.toml"):
                 path.rename(folder / path.name)
     finally:
         remove(staging)
     job, out = folder / "job.toml", folder / "out"
-    listener.note(
-        f"Wrote {_MEMBERS} members, a model, observations, a truth and job.toml to {folder}. Next:\n"
-        f"  {command_line('run', job, '--out', out)}\n  {command_line('report', out)}"
-    )
+    written, steps = f"{_MEMBERS} members, a model, observations, a truth", []
+    if kind == "veros":
+        written, steps = (
+            "a restart of Veros, its grid, a model, the floats' places",
+            example_veros.steps(folder),
+        )
+    steps += [command_line("run", job, "--out", out), command_line("report", out)]
+    listener.note("\n  ".join([f"Wrote {written} and job.toml to {folder}. Next:", *steps]))
 
 
 def _write_files(folder: Path) -> None:
@@ -79,6 +86,7 @@ def _write_files(folder: Path) -> None:
     def state() -> Array:
         return np.where(land, np.nan, model.CLIMATE + _INITIAL_ERROR * model.smooth_noise(draws))
 
+    (folder / "init").mkdir()
     for member in range(1, _MEMBERS + 1):
         _write_records(folder / "init" / f"mem{member:03}.nc", [state()])
     truth, lines = [state()], ["variable,lon,lat,time,value,error,units"]
