@@ -136,7 +136,10 @@ def test_that_each_rank_passes_its_own_members(comm, settings):
             analyze(sea().assign_coords(lon=LON + rank), observations=rows(), comm=comm, **settings)
 
 
-@pytest.mark.parametrize("settings", [{"filter": "denkf"}, {"filter": "letkf", "radius": 0.6}])
+@pytest.mark.parametrize(
+    "settings",
+    [pytest.param({"filter": "denkf"}, marks=pytest.mark.long), {"filter": "letkf", "radius": 0.6}],
+)
 def test_that_roms_files_joined_by_concat_give_the_analysis_of_the_files(tmp_path, shared_data, settings):
     folder, rng = shared_data / "models/roms", np.random.default_rng(0)
 
