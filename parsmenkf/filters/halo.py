@@ -90,3 +90,11 @@ class Halo:
 
 def tree_of_used(points: Array, used: Mask, taper: Array) -> Tree:
     return build_tree(points if used.all() else points[used], np.flatnonzero(used), taper)
+
+
+def sort_rows(tree: Tree, matrices: Sequence[Array]) -> Tree:
+    """Move the rows into the tree's order, so that neighbours lie together in memory. Return their tree."""
+    for matrix in matrices:
+        for columns in pieces(matrix.shape[1], 8):  # a cache line of each row at a time, to copy little
+            matrix[: len(tree.labels), columns] = matrix[tree.labels, columns]
+    return tree._replace(labels=np.arange(len(tree.labels)))

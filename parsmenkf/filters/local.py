@@ -7,6 +7,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.filters.domains import LocalDomains, empty_tree, over_clusters
+from parsmenkf.filters.halo import sort_rows
 from parsmenkf.filters.inflation import START, smooth
 from parsmenkf.filters.stride import Strided
 from parsmenkf.filters.update import Update
@@ -43,6 +44,8 @@ def prepare(
         for rows, used, (v, d, e) in observed.pieces(perturbed)
     )
     tree, (v, d, e) = domains.halo.receive(pieces, [size, 1, size * perturbed])
+    if not isinstance(algorithm, LocalFilter):  # a user's filter gets the observations in their own order
+        tree = sort_rows(tree, [v, d, e])
     nearby, weights = Nearby(tree, v, d.ravel(), e), None
     failures: list[str] = []
     slow: list[int] = []
@@ -157,10 +160,10 @@ def _by_sweep(form: str, inflation: float, v: Array, d: Array, e: Array) -> Arra
 
 def _cost(members: int, stride: int, nearby: Array, values: int) -> Array:
     if stride > 1:
-        return _cost(members, 1, nearby, members) / stride**2 + (values + 8) * (members**2 + 50 * members)
+        return _cost(members, 1, nearby, members) / stride**2 + (values + 8) * (members**2 + 150 * members)
     size = np.minimum(nearby, members)
     system = np.where(nearby < members, 0.2 * members, nearby) * size**2 / 2 + size**3
-    return 200 * nearby + system + values * (100 * members + 5 * size**2 + 100 * size)
+    return 200 * nearby + system + values * (100 * members + 2 * size**2 + 50 * size)
 
 
 @cache
