@@ -40,6 +40,6 @@ def working_bytes(
         values += own_obs * size * (algorithm.own_rows + draws) * (algorithm.own_rows > 0)
         if several or groups > 1 or not algorithm.own_rows:  # a lone rank uses its own rows as the halo
             values += halo * size * (algorithm.halo_rows + draws * (not algorithm.own_rows))
-        values += 4 * min(in_reach, halo) * (size + 24)
+        values += 4 * min(in_reach, halo) * (size + 24) + 24 * size**2  # the slow way, in 8 lanes
     baseline = 0 if method.solver == "sherman-morrison" else baseline_bytes(method.solver, n_obs, size)
     return int(8 * values + baseline)

@@ -28,7 +28,10 @@ Cost = Callable[[Array, int], Array]  # of a location, from its count of observa
 # A scaling study sets this, to work out the halos on other numbers of ranks. All ranks call it.
 WATCH: ContextVar[Callable[[Team, Geometry, Cost], None] | None] = ContextVar("watch", default=None)
 
-_SAMPLES, _MOST_SAMPLES = 256, 2**17  # of the columns, for each rank and in all, to estimate the work
+_SAMPLES, _MOST_SAMPLES = (
+    256,
+    2**17,
+)  # of the columns, at least for each rank and at most in all, to estimate the work
 _BOXES = 64  # that a rank publishes
 _STRATA = 16  # a slab takes columns from this many parts of a domain, so that slabs have equal work
 _NO_COLUMNS = np.zeros(0, np.intp)
@@ -124,7 +127,7 @@ class LocalDomains:
     def _bisect(self, own: OwnObservations, cost: Cost) -> tuple[Bisection, Array]:
         """Return regions of equal work, and the mean cost of a column of each set, from a sample."""
         team, total = self.team, sum(located.count for located in self.sets)
-        wanted, random = min(_SAMPLES * team.size, _MOST_SAMPLES), np.random.default_rng(0)
+        wanted, random = min(max(_SAMPLES * team.size, total // 16), _MOST_SAMPLES), np.random.default_rng(0)
         points, keys = [], []
         for located in self.sets:
             size = min(-(-wanted * located.count // total), located.count)

@@ -96,5 +96,6 @@ def sort_rows(tree: Tree, matrices: Sequence[Array]) -> Tree:
     """Move the rows into the tree's order, so that neighbours lie together in memory. Return their tree."""
     for matrix in matrices:
         for columns in pieces(matrix.shape[1], 8):  # a cache line of each row at a time, to copy little
-            matrix[: len(tree.labels), columns] = matrix[tree.labels, columns]
+            lines = matrix[:, columns].view(f"V{8 * (columns.stop - columns.start)}")[:, 0]
+            lines[: len(tree.labels)] = lines[tree.labels]
     return tree._replace(labels=np.arange(len(tree.labels)))
