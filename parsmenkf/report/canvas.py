@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from PIL import Image
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.report.page import Section, number
@@ -23,7 +24,7 @@ LAND = "#b9b4a8"
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend's place
 WIDTH = 10.0  # inches
-_LONGEST_LABEL = 40
+_LONGEST_LABEL, _LARGE_BYTES = 40, 300_000
 _STYLE = {
     "font.size": 9.5,
     "figure.titlesize": 11.5,
@@ -64,6 +65,9 @@ def finish_grid(figure: Figure, grid: Axes, used: int) -> None:
 def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", metadata={"Software": None})
+    if image.tell() > _LARGE_BYTES:  # a palette takes two thirds off a map of fine detail
+        pixels, image = Image.open(image).convert("RGB"), io.BytesIO()
+        pixels.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(image, "png")
     return image.getvalue()
 
 

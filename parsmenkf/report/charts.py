@@ -53,8 +53,9 @@ class Chart:
             return None
         shown, x = self.shown(field), self.x.values
         along = int(np.abs(np.diff(x, axis=1)).sum() >= np.abs(np.diff(x, axis=0)).sum())
+        length = np.cos(np.radians(self.y.values)) if self.y.role == "lat" else 1
         # A row of land must lose against one that did not change.
-        row = int(np.argmax(np.nansum(shown**2 + 1e-300, axis=along)))
+        row = int(np.argmax(np.nansum(length * shown**2 + 1e-300, axis=along)))
         known = np.flatnonzero(np.isfinite(shown.take(row, 1 - along)))
         if len(known) < 2:
             return None

@@ -65,7 +65,7 @@ def level_section(types: Types) -> Section | None:
                 rows, edges = list(map(flat, bands)), np.array([band["range"] for band in bands])
                 series = {key: np.array([row.get(key) for row in rows], float) for key in SERIES}
                 down = kind in ("depth", "pressure") or units in ("Pa", "hPa")
-                axis = label(kind or "level", units)
+                axis = label(kind or "level", units or "as observed")
                 found.append(Curves(name, types[name]["units"], withheld, edges, axis, series, down))
     return _section(found, "Fit by level", "fit-levels", upright=True)
 

@@ -31,9 +31,11 @@ class Fields:
         for name in wanted:
             if name not in self._variables:
                 raise InputError(f"--variables: {name!r} was not analysed. {suggest(name, self._variables)}")
+        self._changed = {
+            n: facts["changed"] > 0 for n, facts in self._variables.items() if "changed" in facts
+        }
         self._pictures = {
-            name: _UNCHANGED if facts.get("changed") == 0 else _UNDRAWN
-            for name, facts in self._variables.items()
+            name: _UNDRAWN if self._changed.get(name, True) else _UNCHANGED for name in self._variables
         }
         self.units: dict[str, str] = {}
 
@@ -48,14 +50,16 @@ class Fields:
         place = 0
         for plane in read_planes(self._folder, list(dict.fromkeys(self._wanted)) or names):
             self.units[plane.name] = plane.units
-            if not plane.directions or not (plane.changed or self._wanted):
-                self._pictures[plane.name] = _SINGLE if plane.changed else _UNCHANGED
+            changed = self._changed.setdefault(plane.name, plane.changed)
+            if not plane.directions or not (changed or self._wanted):
+                self._pictures[plane.name] = _SINGLE if changed else _UNCHANGED
                 continue
             place += 1
             stem = f"{place}-{re.sub('[^A-Za-z0-9_]', '_', plane.name)[:40]}"
             yield map_section(plane, departures, f"map-{stem}", self._charts)
             self._pictures[plane.name] = "map"
-            if plane.layers and (track := self._charts.of(plane).track(plane.fields["increment"])):
+            chart = self._charts.of(plane) if plane.layers and plane.directions[1:] else None
+            if chart and (track := chart.track(plane.fields["increment"])):
                 yield vertical_section(self._folder, plane, track, f"section-{stem}")
                 self._pictures[plane.name] = "map, section"
             if place == 1 and (section := filter_section(plane, self._charts)):
@@ -71,11 +75,10 @@ class Fields:
 
     def finding(self, subject: str) -> Finding:
         """Call it after `sections`."""
-        same = [name for name, why in self._pictures.items() if why == _UNCHANGED]
-        same += [name for name in self._wanted if self._variables[name].get("changed") == 0]
+        changed, same = ([n for n in self._variables if self._changed.get(n) is way] for way in (True, False))
         undrawn = [name for name, why in self._pictures.items() if why == _UNDRAWN]
-        unknown = [name for name in undrawn if "changed" not in self._variables[name]]
-        changed = [name for name in self._variables if name not in same and name not in unknown]
+        if len(self._changed) < len(self._variables):
+            subject = f"Of the variables that were read, {subject.lower()}"
         text = f"{subject} changed {listed(changed, most=_MOST_NAMED) or 'no variable'}."
         if changed and same:
             text += f" It left {listed(same, most=_MOST_NAMED)} as {'they were' if same[1:] else 'it was'}."

@@ -14,6 +14,8 @@ from parsmenkf.wording import counted
 
 TOLERANCE = 1.5  # a ratio that should be 1 passes if it is within this factor
 FEWEST = 10  # observations that can tell anything
+# Of the free run's error, by whether the job is a twin. Much of a real model's state is out of sight.
+_TRACKING = {True: 0.5, False: 0.8}
 _NORMAL_POINT = 3.09  # chance passes it once in a thousand times
 
 
@@ -83,7 +85,7 @@ def cycling_findings(history: History) -> list[Finding]:
     twin = history.command == "twin"
     findings = []
     if "rmse_analysis" in series and not np.isnan(series["rmse_analysis"]).all():
-        findings = _skill(series)
+        findings = _skill(series, _TRACKING[twin])
         if not history.settings.get("static"):  # the members' spread is then only a part of the covariance
             findings.append(_dispersion(series, history.settings))
     used = np.nan_to_num(series["observations_used"])
@@ -109,13 +111,13 @@ def cycling_findings(history: History) -> list[Finding]:
     return findings
 
 
-def _skill(series: Mapping[str, Array]) -> list[Finding]:
+def _skill(series: Mapping[str, Array], tracking: float) -> list[Finding]:
     analysis, forecast, free = (mean(series[f"rmse_{name}"]) for name in ("analysis", "forecast", "free"))
     fact = f"The analysis error is {number(analysis)}, against {number(free)} without observations"
     if np.isnan(series["rmse_free"][~np.isnan(series["rmse_analysis"])]).any():
         text = f"The analysis error is {number(analysis)}. The free run was lost, so it is no yardstick."
         findings = [Finding("note", text)]
-    elif analysis * 2 <= free:
+    elif analysis <= tracking * free:
         gain = f": {number(free / analysis, 2)} times smaller" if analysis else ""
         findings = [Finding("good", f"The filter tracks the truth. {fact}{gain}.")]
     else:

@@ -164,7 +164,7 @@ def test_that_a_section_has_the_depths_and_the_increments_of_its_columns(tmp_pat
     figures = report(folder, "t")[1]
 
     step = kalman_mean(prior, prior[:, 1, 1, :1], [3.0]) - prior.mean(axis=0)
-    row = (step[..., 1] ** 2).sum(axis=0).argmax()
+    row = ((step[..., 1] ** 2).sum(axis=0) * np.cos(np.radians(LAT))).argmax()
     assert figures["map-1-t"].get_suptitle() == "t (K) at k = 1 (index), depth 55 to 110 m"
     assert figures["map-1-t"].axes[0].lines[0].get_ydata().tolist() == [LAT[row]] * len(LON)
     mean, increment, profile = figures["section-1-t"].axes[:3]
@@ -195,6 +195,34 @@ def test_that_inflation_and_degrees_of_freedom_are_drawn_where_stored(tmp_path, 
         assert not dataset.groups  # a plain grid needs no outline
         for axes, name in zip(panels, ("t_inflation", "t_dfs"), strict=False):
             np.testing.assert_array_equal(axes.collections[0].get_array(), dataset[name][...])
+
+
+def test_that_fields_of_odd_shapes_are_drawn_or_named(tmp_path, report):
+    prior = random_members(3, 5)
+    members = write_members(
+        tmp_path,
+        lambda k: {
+            "x": ("x", np.arange(5.0)),
+            "t": ("x", prior[k, 0]),
+            "ice": ("category x", prior[k] * [[1], [1], [50]]),
+            "drag": ("", prior[k, 0, 0]),
+        },
+    )
+    flags = {"variables": "t,ice,drag", "obs": write_obs(tmp_path, [(0, 3)], "x")}
+
+    page, figures = report(analyze(tmp_path, ensemble=members, **flags).folder)
+
+    assert [row["pictures"] for row in table(page, "Variables")] == ["map", "map", "none: a single value"]
+    assert figures["map-2-ice"].get_suptitle() == "ice at category = 2 (index)"
+
+
+def test_that_positions_which_only_the_job_names_are_drawn_as_longitudes(tmp_path):
+    prior, grid = random_members(), {"a": ("i", LON), "b": ("j", LAT)}
+    members = write_members(tmp_path, lambda k: {**grid, "t": ("j i", prior[k])})
+    job = write_job(tmp_path, '[ensemble]\ncoordinates.t = { lon = "a", lat = "b" }')
+    folder = analyze(tmp_path, job=job, ensemble=members, obs=write_obs(tmp_path, [(20, 0, 1)])).folder
+
+    assert [own.role for own in next(read_planes(folder, ["t"])).directions] == ["lon", "lat"]
 
 
 def cell_at(chart, lon, lat):
@@ -252,11 +280,12 @@ def test_that_a_run_shows_every_variables_error_and_each_types_fit(tmp_path, rep
                 f"rmse_{k}_{name}": e for k, e in zip(("free", "forecast", "analysis"), errors, strict=True)
             }
         held = {"count": count, "prior_rms": 2 * rms, "posterior_rms": rms, "free_rms": 9.0}
-        past.append(row | {"rmse_free": 4.0} | {f"argo: withheld_{key}": own for key, own in held.items()})
+        past.append(row | {"rmse_free": 1.5} | {f"argo: withheld_{key}": own for key, own in held.items()})
     write_history(tmp_path, past)
 
     page, figures = report(tmp_path)
 
+    assert "tracks the truth" in said(page, "good")
     assert "than the free run in salt." in said(page, "poor")
     assert f"argo went from {2 * 7**0.5:.3g} to {7**0.5:.3g}, and the free run's is 9." in said(page, "good")
     assert [row["analysis error"] for row in table(page, "Error of each variable")] == [2, 2]

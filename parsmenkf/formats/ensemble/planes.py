@@ -154,7 +154,8 @@ def _plane(dataset: Dataset, name: str, more: Mapping[str, Variable]) -> Plane:
         if vertical in across:
             rms = np.sqrt(squares[column] / np.maximum(counts[column], 1))
             layers = Layers(across[vertical], at[vertical], rms)
-            layers = _varying(layers, sampled, nodes) if sampled else layers
+            if sampled and nodes and sampled.columns.max() == nodes[0].size - 1:  # they span these dimensions
+                layers = _varying(layers, sampled, nodes)
     words = [
         _layer_words(layers) if layers and dim in layers.levels.dims else _words(direction, at[dim])
         for dim, direction in across.items()

@@ -15,6 +15,7 @@ from parsmenkf.formats.ensemble.boxes import tiles
 from parsmenkf.formats.netcdf import Dataset
 from parsmenkf.kernels.arrays import Array, count
 from parsmenkf.parallel.team import Team
+from parsmenkf.state import cf
 from parsmenkf.state.fields import Coordinate, Field, StateLayout
 from parsmenkf.version import VERSION
 
@@ -46,6 +47,10 @@ class _Statistics:
             box = next(_boxes([field]))[1]
             chunks = [count(box[dim]) if dim in box else 1 for dim in field.lengths]
             packing = {"compression": "zlib", "complevel": 1, "chunksizes": chunks, "chunk_cache": 1024}
+        if field.horizontal and field.horizontal.sphere:  # a formula's or a job's positions may not say so
+            for name, meaning in zip(names, ("longitude", "latitude"), strict=False):
+                if not cf.horizontal_role(self._dataset[name]):
+                    self._dataset[name].standard_name = meaning
         for kind, meaning in self._kinds.items():
             variable = self._dataset.createVariable(
                 self._name(field, kind), "f8", tuple(dims.values()), fill_value=np.nan, **packing
