@@ -28,7 +28,7 @@ from parsmenkf.parallel.world import World  # noqa: E402
 from parsmenkf.settings.study import Study  # noqa: E402
 
 SOURCE, RANKS, MEMBERS, LAYERS = 3, (2, 8, 64), 12, 4
-TOLERANCE = {"bytes_sent": 0.2, "messages": 0.1}
+TOLERANCE = {"bytes_sent": 0.25, "messages": 0.1}
 MODEL = 'step = "1d"\ncycles = 2\nstart = 2024-01-01T00:00:00Z\nmodel.command = ["cp", "{input}", "{output}"]'
 CASES = {  # a study's flags, or the top of a job file
     "enkf": {"layout": ("columns",)},

@@ -95,12 +95,9 @@ def _from_runs(study: Study, sound: Sequence[Run], rates: Rates) -> tuple[Rows, 
             )
     check = f"It starts from the phases measured on {' or '.join(map(str, sorted(largest)))} ranks"
     check += ", and knows no limit of the file system." if study.job else "."
-    return (
-        rows,
-        "",
-        check
-        + (f" Smaller runs, to which it is fitted, took {_span(ratios)} times as long." if ratios else ""),
-    )
+    if ratios:
+        check += f" Smaller runs, to which it is fitted, took {_span(ratios)} times as long."
+    return rows, "", check
 
 
 def _span(ratios: Sequence[float]) -> str:

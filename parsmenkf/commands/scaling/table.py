@@ -43,9 +43,8 @@ def tabulate(study: Study, runs: Sequence[Run]) -> list[dict[str, Any]]:
             run["forecast_print"], smallest["forecast_print"], agreement(study) / 100, 0
         )
         idle = max(run["ranks"] - run.get("forecasts", run["members"]), 0)
-        shared = study.job and (
-            run["layout"] == "rows" or run["family"] == "local"
-        )  # by memberless ranks too
+        # These give ranks with no member a share of the analysis, so a job may well want them.
+        shared = study.job and (run["layout"] == "rows" or run["family"] == "local")
         marks = {
             "more ranks than cores": run["oversubscribed"],
             "idle ranks": idle and not shared,
