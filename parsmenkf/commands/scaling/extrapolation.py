@@ -20,6 +20,7 @@ from parsmenkf.settings.study import Study
 Run = Mapping[str, Any]  # as measure.timed_run returns it
 Traffic = Mapping[str, Sequence[float]]  # for each kind: the calls, and the bytes of all ranks
 _BOX_BYTES, _SAMPLED, _MOST_SAMPLED = 64 * 64, 256, 2**17  # of filters.domains
+_BATCH = 64  # of formats.deflate
 
 
 def count_messages(traffic: Traffic, ranks: int) -> int:
@@ -62,7 +63,7 @@ def _sizes(study: Study, run: Run, ranks: int) -> Sizes:
 
 
 def _by_formula(study: Study, run: Run, ranks: int) -> dict[str, Any]:
-    """Return the calls that come with each round of slabs, and a local filter's own messages."""
+    """Return the calls that come with each round of slabs or chunks, and a local filter's messages."""
     sizes, halos = _sizes(study, run, ranks), run["halos"]
     own, least = -(-run["members"] // ranks), MESSAGE_VALUES * ranks
     rounds = sizes.state * own / max(2 * SLAB_VALUES if halos else max(SLAB_VALUES, 512 * own), least)
@@ -83,6 +84,11 @@ def _by_formula(study: Study, run: Run, ranks: int) -> dict[str, Any]:
         exchanged[1] *= 1 - 1 / ranks
     told += announced, 8 * announced * ranks * (ranks - 1)
     exchanged[0] = announced + 2 * math.ceil(rounds)
+    if run.get("chunks"):  # of a reanalysis' observations and statistics, which the ranks compress in batches
+        rows, cells = (math.ceil(chunks / min(ranks, _BATCH)) for chunks in run["chunks"])
+        reduced[0] += rows + 2 * cells
+        told += np.multiply(3 * rows + 2 * cells, [1, 8 * ranks * (ranks - 1)])
+        exchanged[0] += 2 * rows + cells
     terms *= (study.cycles or 1) if study.twin else 1
     return dict(zip(("reduced", "joined", "told", "exchanged"), terms, strict=True))
 

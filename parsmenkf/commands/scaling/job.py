@@ -1,5 +1,6 @@
 """The user's own job as a workload: `run` if it has a [model], and else `analyze`."""
 
+import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,6 +16,7 @@ from parsmenkf.commands.run.plan import make_plan
 from parsmenkf.commands.scaling.halos import surveying_halos
 from parsmenkf.commands.scaling.workloads import Sizes, Stopwatch, Timing, Workload
 from parsmenkf.errors import InputError
+from parsmenkf.formats import netcdf, reanalysis
 from parsmenkf.formats.atomic import remove
 from parsmenkf.formats.history import read_history
 from parsmenkf.formats.jobfile import read_job, read_toml
@@ -113,7 +115,7 @@ class OwnJob(Workload):
                 f"nothing of an analysis. {remedy if self._cycles else 'Run'} the job to see why."
             )
         self.sizes = Sizes(found["state"], found["observations"], found["members"])
-        self.facts |= {"warnings": found["warnings"], "static": found["static"]}
+        self.facts |= {name: found[name] for name in ("warnings", "static", "chunks")}
         self.facts["forecasts"] = found["members"] + bool(self.settings.truth)
         return timing
 
@@ -157,6 +159,15 @@ def _findings(folder: Path, skipped: int) -> dict[str, Any]:
         "analyses": analyses,
         "members": summary["members"],
         "static": summary.get("static_members", 0),
+        "chunks": [_chunks(path) for path in sorted(folder.glob(f"{reanalysis.NAME}/*/*.nc"))[-2:]],
         "phases": {name.removeprefix("files_"): seconds[name] for name in parts if name not in _UNTIMED},
         "pairs": [*pairs, fit],
     }
+
+
+def _chunks(path: Path) -> int:
+    with netcdf.open_dataset(path) as dataset:
+        deflated = [own for own in dataset.variables.values() if own.filters()["zlib"]]
+        return sum(
+            math.prod(np.ceil(np.divide(own.shape, own.chunking())).astype(int).tolist()) for own in deflated
+        )

@@ -36,7 +36,7 @@ def predicted_bytes(method: Method, sizes: Sizes, ranks: int) -> int:
         return 0
     n, m, size = sizes.state, sizes.observations, sizes.members
     abroad, c = 1 - 1 / ranks, _innovation_columns(method, size)
-    numbers = 2 * n * size * abroad + 5 * ranks  # with five tallies
+    numbers = 2 * n * size * abroad + 6 * ranks  # with six tallies
     if method.layout == "rows":
         return round(8 * (numbers + m * size * abroad + ranks * (3 * m + (size + 1) * (size + c) + 1)))
     members = Blocks.even(size, ranks)
