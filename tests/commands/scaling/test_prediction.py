@@ -45,7 +45,7 @@ if team.is_root:
 """
 
 
-@pytest.mark.parametrize("ranks", [2, 8])
+@pytest.mark.parametrize("ranks", [2, pytest.param(8, marks=pytest.mark.long)])
 def test_that_the_predicted_bytes_equal_the_counted_ones(ranks):
     done = run_python("-c", COUNT, json.dumps(CASES), ranks=ranks, cwd=ROOT)
 
