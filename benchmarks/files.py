@@ -8,6 +8,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -51,12 +52,14 @@ def measure(command, out):
 
 
 def analyze(folder, job):
+    """Where the job's cap is refused, take the one that the refusal names."""
     flags, ranks, _ = JOBS[job]
-    launcher = ["mpirun", "-n", ranks] * (ranks > 1)
-    files = ["--job", folder / "job.toml", "--out", folder / "out"]
-    return measure(
-        [*launcher, sys.executable, "-m", "parsmenkf", "analyze", *files, "--seed", 1, *flags], folder / "out"
-    )
+    program = [*["mpirun", "-n", ranks] * (ranks > 1), sys.executable, "-m", "parsmenkf", "analyze"]
+    command = [*program, "--job", folder / "job.toml", "--out", folder / "out", "--seed", 1, *flags]
+    run = measure(command, folder / "out")
+    if needed := re.search(r"needs about (\d+M)", run.get("failure", "")):
+        return measure([*command, "--memory", needed[1]], folder / "out") | {"raised": needed[1]}
+    return run
 
 
 def floor(folder):
@@ -100,6 +103,9 @@ def report(case, floors, runs):
                 ratio = seconds / middle(base, "processor")
                 notes.append(f"{ratio:.2f}x the time, {ceiling(ratio, MOST_UNDER_CAP)}")
             notes.append(ceiling(peak, 300, " MB"))
+            notes += [
+                f"MISSED: 300M was refused for {run['raised']}" for run in runs[job] if "raised" in run
+            ][:1]
         elif job.endswith("ranks") and base in runs:
             ratio = middle(base, "elapsed") / middle(job, "elapsed")
             notes.append(f"{ratio:.2f}x as fast as one, {verdict(ratio, LEAST_SPEEDUP)}")

@@ -17,15 +17,29 @@ from parsmenkf.state.store import Allocate, MemberStore, columns_of
 from parsmenkf.state.tiles import whole_rows
 
 PRIOR, POSTERIOR = slice(0, 2), slice(2, 4)  # the columns of the mean and the spread
+_WORTH_COMPILING = 2**22  # values
+
+
+def compiled_moments(slab: Array) -> Array:
+    from parsmenkf.kernels import row_moments
+
+    return row_moments.mean_and_spread(slab)
 
 
 class FieldStatistics:
     """All is collective. `fields` are the first of the state's."""
 
     def __init__(
-        self, state: ByMember, fields: Sequence[Field], allocate: Allocate, dfs: bool = False
+        self,
+        state: ByMember,
+        fields: Sequence[Field],
+        allocate: Allocate,
+        dfs: bool = False,
+        compiled: bool = False,
     ) -> None:
-        """With `dfs`, the degrees of freedom for signal follow the moments."""
+        """With `dfs`, the degrees of freedom for signal follow the moments. `compiled` allows numba."""
+        large = state.n_rows * state.n_members > _WORTH_COMPILING
+        self._measure = compiled_moments if compiled and large else mean_and_spread
         assert isinstance(state.local, MemberStore)
         self._state, self._team, self._fields = state, state.team, fields
         self._layout, self._missing = state.local.layout, state.local.missing
@@ -42,8 +56,8 @@ class FieldStatistics:
     ) -> None:
         """Take one round of slabs."""
         self.begun, team, block = True, self._team, np.empty((5 + len(self.maps), len(prior)))
-        block[PRIOR] = mean_and_spread(prior)
-        block[POSTERIOR] = block[PRIOR] if posterior is prior else mean_and_spread(posterior)
+        block[PRIOR] = self._measure(prior)
+        block[POSTERIOR] = block[PRIOR] if posterior is prior else self._measure(posterior)
         if self.maps:
             block[4] = signal() if signal else np.nan
         chosen, places = self._kept.find(rows)

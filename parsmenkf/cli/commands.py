@@ -1,11 +1,15 @@
 """From a command to its job. Each job is imported only when it is wanted."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -81,14 +85,26 @@ def _run_filter(team: "Team", arguments: Namespace, flags: dict[str, Any], liste
 
         return run_twin(team, arguments.preset, flags, listener)
     if arguments.command == "analyze":
-        from parsmenkf.commands.analyze import run_analyze
-        from parsmenkf.commands.files.memory import keep_freed_memory
+        with _importing():
+            from parsmenkf.commands.analyze import run_analyze
+            from parsmenkf.commands.files.memory import keep_freed_memory
 
         keep_freed_memory()
         return run_analyze(team, arguments.job, flags, listener, arguments.started)
     from parsmenkf.commands.run.command import run_cycling
 
     return run_cycling(team, arguments.job, flags, listener)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Spare the garbage collector its walks through the modules, now and when the program ends."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def _report(

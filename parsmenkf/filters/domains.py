@@ -174,7 +174,7 @@ class LocalDomains:
 
     def _count_slabs(self, costs: Array | None) -> tuple[list[int], int]:
         """Return this rank's slabs of each set, and the rounds. All ranks spread their work over them all."""
-        rows = self.state.slab_rows(2 * SLAB_VALUES)
+        rows = self.state.slab_rows(SLAB_VALUES * (1 if self._on_disk else 2))  # there memory is short
         held = [len(share.columns) for share in self._shares]
         most = [max(rows // (s.shape[0] * s.shape[1] * LEAF), 1) * LEAF for s in self.sets]
         slabs = [-(-count // limit) for count, limit in zip(held, most, strict=True)]

@@ -13,6 +13,7 @@ from parsmenkf.observations.types import ObservationType
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
+from parsmenkf.state.tiles import whole_rows
 
 BLOCK_VALUES = 2**18  # of the predictions that a rank makes at a time
 _MOST_GROWTH = 4  # one rank may get all of a block
@@ -22,10 +23,10 @@ def observe(
     table: ObservationSet, types: Sequence[ObservationType], members: Members, owners: Blocks
 ) -> Array:
     """Reject the rows that some member cannot predict, and return (used rows, N) predictions. Collective."""
-    placed = np.flatnonzero(table.used)
+    placed, places = np.flatnonzero(table.used), np.cumsum(table.used) - 1
     predicted, verdicts = np.empty((len(placed), owners.total)), np.zeros(len(table), np.uint8)
     for rows, block, verdict in predicted_blocks(table.team, types, table, members, owners):
-        predicted[placed.searchsorted(rows)], verdicts[rows] = block, verdict
+        whole_rows(predicted)[places[rows]], verdicts[rows] = whole_rows(np.ascontiguousarray(block)), verdict
     _reject(table, verdicts)
     kept = np.flatnonzero(table.used[placed])
     for piece in row_pieces(len(kept) * (len(kept) < len(placed)), owners.total):  # in place, without a copy

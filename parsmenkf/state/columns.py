@@ -157,7 +157,7 @@ def grid_columns(
         else:
             measure, on = measures.get(field.name), field.horizontal
             if not (measure and measure.kind):  # a formula's names may mean other levels in another file
-                on = next((known for known, _ in groups if _same_places(known, on)), on)
+                on = next((known for known, _ in groups if same_places(known, on)), on)
             groups.setdefault((on, _levels_key(field, measure)), []).append(field)
     placed, unplaced = [], []
     for group in groups.values():
@@ -202,7 +202,7 @@ def rounds_of(columns: GridColumns, state: ByMember) -> Iterator[list[Rows]]:
         yield [columns.rows(own).ravel() for own in np.array_split(np.arange(part.start, part.stop), ranks)]
 
 
-def _same_places(a: Horizontal, b: Horizontal) -> bool:
+def same_places(a: Horizontal, b: Horizontal) -> bool:
     """Each of a member's files has a grid of its own, but equal ones can share their local solves."""
     outlines = [
         (

@@ -66,7 +66,9 @@ class Runs:
         passed = self.edges.searchsorted(rows, "right")
         return self._before[passed // 2] + (passed & 1) * (rows - self._starts[passed // 2])
 
-    def count(self, rows: slice) -> int:
+    def count(self, rows: Rows) -> int:
+        if not isinstance(rows, slice):
+            return int(np.count_nonzero(self[rows]))
         return int(np.diff(self.below(np.array([rows.start, rows.stop])))[0])
 
     def rows(self, places: Indices) -> Indices:
@@ -93,7 +95,7 @@ class Runs:
         return self._starts - self._before
 
 
-@lru_cache(4)
+@lru_cache(8)
 def _mask(runs: Runs, start: int, stop: int) -> Mask:
     """The members' files ask for the same few boxes in turn."""
     mask = runs[slice(start, stop)]

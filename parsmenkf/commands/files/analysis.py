@@ -156,7 +156,10 @@ class _Job:
         self._idle = settings.dry_run or (
             keep_if_unobserved and not table.team.any(bool(assimilable(table, self._sources).any()))
         )
-        statistics = partial(FieldStatistics, prior.state, ensemble.fields, prior.allocate, settings.dfs)
+        compiled = settings.radius is not None and not self._idle
+        statistics = partial(
+            FieldStatistics, prior.state, ensemble.fields, prior.allocate, settings.dfs, compiled
+        )
         self._before = self._after = statistics()
         if self._idle or settings.model_noise:
             self._before.survey()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from parsmenkf.analysis.field_statistics import compiled_moments
 from parsmenkf.analysis.footprint import working_bytes
 from parsmenkf.analysis.pipeline import assimilate
 from parsmenkf.commands.files.ensemble import FileEnsemble
@@ -33,8 +34,10 @@ from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import Method
+from parsmenkf.state.columns import same_places
 from parsmenkf.state.geometry import geometry_at
 from parsmenkf.state.lattice import kept_nodes
+from parsmenkf.state.runs import Runs
 from parsmenkf.state.store import Allocate
 
 _MB = 2**20
@@ -42,9 +45,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIBRARIES = 20 * _MB  # the NetCDF library's buffers
 _COMPILER = 220 * _MB
 _COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
-_PER_ROW, _PER_ROW_AT_END = 70, 130  # bytes: to take a row in, and more for its departures and its fit
+_SLABS_SAVED = 9  # by a localized filter, whose slabs are half as large when the members are on disk
+_PER_ROW, _PER_ROW_AT_END = 56, 144  # bytes: to take a row in, and more for its departures and its fit
 _DEFAULT_SHARE = 0.7  # of what the machine allows, to leave room for the file cache and other programs
 _DRIFT = 5  # MB by which the resident memory differs between runs, so that the cap we name is accepted
+_UNEVEN = 2  # merging thins the densest rows most, so this times the whole's share is left there at most
 _SAMPLE = 1024  # observations, from which the size of a halo is judged
 
 
@@ -107,26 +112,41 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     blocks = _COPIES_OF_PIECE * PIECE_VALUES + 3 * BLOCK_VALUES
     observing = 8 * (share * sizes.members + min(blocks, 200 * sizes.observations * sizes.members))
     counts = (sizes.observations, sizes.members, ranks, sizes.halo_share, sizes.locations, sizes.in_reach)
-    solving = working_bytes(settings, *counts, sizes.groups)
+    halved = _SLABS_SAVED * 8 * SLAB_VALUES * settings.algorithm.takes_radius
+    solving = working_bytes(settings, *counts, sizes.groups) - halved
     if settings.stride > 1:  # the nodes' weights, and those that are being solved
         nodes = kept_nodes(sizes.members) * sizes.groups + 64
-        solving += 8 * (sizes.members + 8) * sizes.members * nodes + 32 * SLAB_VALUES
+        solving += 64 * -(-sizes.members // 8) * sizes.members * nodes + 24 * SLAB_VALUES
     phases = (files, observing, solving, _PER_ROW_AT_END * rows)
-    return Need(kept + max(phases), kept + sum(phases))
+    return Need(kept + max(phases), kept + sum(phases) + halved)
 
 
-def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem, lean: bool) -> Sizes:
+def _locations(ensemble: FileEnsemble, problem: FileProblem, missing: Runs) -> int:
+    """Count those that have weights of their own. Equal grids share them, unless levels count."""
+    gridded = [(field, field.horizontal) for field in ensemble.fields if field.horizontal]
+    if problem.scale:
+        layered = {(grid, field.layers) for field, grid in gridded}
+        return sum(grid.size * layers for grid, layers in layered) + problem.holders.total
+    first = {grid: grid for _, grid in gridded}
+    first = {grid: next(known for known in first if same_places(known, grid)) for grid in first}
+    present = dict.fromkeys(first.values(), 0)
+    for field, grid in gridded:
+        present[first[grid]] += field.size - missing.count(problem.layout.rows(field))
+    return sum(min(grid.size, cells) for grid, cells in present.items()) + problem.holders.total
+
+
+def _sizes(
+    table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem, missing: Runs, lean: bool
+) -> Sizes:
     """Collective."""
     team, fields = table.team, problem.layout.fields
     held = Blocks(team.allgather(int(table.used.sum())))
     left = held.counts[team.rank] - (merged_away(table, problem.merged) if lean and not problem.timed else 0)
     taken = Blocks(team.allgather(left))
-    layers = {(f.horizontal, f.layers if problem.scale else 1) for f in ensemble.fields if f.horizontal}
-    locations = sum(grid.size * count for grid, count in layers) + problem.holders.total
     chunk_bytes = max(field.chunk_bytes for field in fields)
     sizes = Sizes(
         problem.layout.size,
-        locations,
+        _locations(ensemble, problem, missing),
         max(taken.counts) * team.size,
         len(ensemble.members) + len(ensemble.static or ()),
         chunk_bytes,
@@ -147,9 +167,8 @@ def _sizes(table: ObservationSet, ensemble: FileEnsemble, problem: FileProblem, 
     distances = np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T))
     domains = np.sort(distances)[:, (len(points) - 1) // team.size, None]
     halo, near = ((distances <= r + reach.T).mean(axis=1).max() for r in (domains, 0))
-    return replace(
-        sizes, halo_share=min(1.25 * halo, 1.0), in_reach=min(int(1.25 * near * held.total), taken.total) + 1
-    )
+    in_reach = min(1.25 * near, 1.0) * min(held.total, _UNEVEN * taken.total)
+    return replace(sizes, halo_share=min(1.25 * halo, 1.0), in_reach=int(in_reach) + 1)
 
 
 def _load_compiled_loops(team: Team, settings: Settings) -> None:
@@ -160,6 +179,7 @@ def _load_compiled_loops(team: Team, settings: Settings) -> None:
     observations = Observations(np.zeros(1), Diagonal(np.ones(1)), Select(first))
     method = Method(filter=settings.filter, inflation=settings.inflation)
     assimilate(state, state, observations, method, Streams(0), geometry=geometry)
+    compiled_moments(np.zeros((1, 2)))
 
 
 @contextmanager
@@ -169,6 +189,7 @@ def allocator(
     problem: FileProblem,
     settings: Settings,
     members: int,
+    missing: Runs,
     folder: Path,
     lean: bool = False,
 ) -> Iterator[Allocate]:
@@ -176,7 +197,7 @@ def allocator(
     team = table.team
     if settings.algorithm.takes_radius and not settings.dry_run and settings.memory is not None:
         _load_compiled_loops(team, settings)
-    need = estimate_need(settings, _sizes(table, ensemble, problem, lean), team.size)
+    need = estimate_need(settings, _sizes(table, ensemble, problem, missing, lean), team.size)
     allowed = usable_memory(ranks_on_host()) + _resident()
     most = max(team.allgather(need.least))
     with team.together():

@@ -53,7 +53,9 @@ class Prior:
         size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
         size += self.static.bytes(gaps.missing) if self.static else 0
         size += self._records.bytes(layout, gaps.missing) if self._records else 0
-        self.allocate = stack.enter_context(allocator(table, ensemble, problem, settings, size, folder, lean))
+        self.allocate = stack.enter_context(
+            allocator(table, ensemble, problem, settings, size, gaps.missing, folder, lean)
+        )
         with team.together():
             self.store = MemberStore(layout, gaps.missing, kept, len(own), self.allocate)
         self.stored = StoredMembers(team, files, own, self.store)

@@ -14,7 +14,7 @@ from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles
 from parsmenkf.formats.ensemble.views import Piece, View, chosen_in, tile_of
 from parsmenkf.formats.ensemble.windows import Window, stored_variable
 from parsmenkf.formats.netcdf import Dataset
-from parsmenkf.kernels.arrays import Array, Indices, Mask, count, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, Mask, row_pieces
 from parsmenkf.parallel.matrices import SLAB_VALUES
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import units
@@ -87,7 +87,7 @@ def load(
             for view in views:
                 for piece in view.pieces(wanted):
                     raw, held = view.read(piece), store.held(piece.rows)
-                    doubted = count(gaps.doubtful.find(piece.rows)[1])
+                    doubted = gaps.doubtful.count(piece.rows)
                     blank = imprints.take(
                         view, piece, raw, ~held | gaps.doubtful[piece.rows] if doubted else ~held
                     )
@@ -96,7 +96,7 @@ def load(
                         np.inf if blank is None else view.packing.decode(blank)[0],
                     )
                     if not np.isinf(gap) and view.packing.is_plain(extent(values)):  # nothing to decode
-                        lacking = np.isnan(gap) * np.array(count(unmasked.find(piece.rows)[1]))
+                        lacking = np.isnan(gap) * np.array(unmasked.count(piece.rows))
                     else:
                         decoded = view.packing.decode(raw)
                         values, faults = (

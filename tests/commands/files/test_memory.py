@@ -62,6 +62,15 @@ def test_that_members_on_disk_and_in_small_pieces_give_the_same_analysis(
         np.testing.assert_allclose(pieces.statistic(name), whole.statistic(name), atol=1e-12)
 
 
+@pytest.mark.parametrize("measure", [field_statistics.mean_and_spread, field_statistics.compiled_moments])
+def test_that_moments_lose_nothing_to_a_large_mean(measure):
+    steps = np.random.default_rng(0).integers(-999, 999, (50, 13)) / 1024
+    steps[0] = 0.5
+    mean, spread = measure(2.0**30 + steps)
+    np.testing.assert_allclose(mean, 2.0**30 + steps.mean(axis=1), rtol=3e-16)
+    np.testing.assert_allclose(spread, steps.std(axis=1, ddof=1), rtol=1e-14)
+
+
 def test_that_the_peak_stays_under_a_cap_that_is_smaller_than_the_ensemble(tmp_path, cli):
     field = np.random.default_rng(0).random((1000, 1000), np.float32)
     members = write_members(tmp_path, lambda k: {"t": ("y x", np.roll(field, k))}, count=32)
