@@ -60,7 +60,7 @@ class LocalDomains:
         # Where the state is split by rows, the caller has dealt the columns already.
         self._holders = state.members.counts if isinstance(state, ByMember) and self.team.size > 1 else []
         facts = np.array([getattr(state.local, "on_disk", False), len(geometry.unlocated), len(self.sets)])
-        self._on_disk, self.most_unlocated, most_sets = self.team.reduce(facts, "MAX").tolist()
+        self.on_disk, self.most_unlocated, most_sets = self.team.reduce(facts, "MAX").tolist()
         own = OwnObservations(geometry)
         # So few columns are not worth the exchanges that would even out their work.
         many = self._holders and sum(located.count for located in self.sets) > _SAMPLES
@@ -69,7 +69,7 @@ class LocalDomains:
         for located in self.sets:
             columns, table = self._deal(located, regions)
             points = table if table.shape[1] == 4 else _with_level(table[:, :3], np.nan)
-            if self._on_disk:  # a file is best read in its own order, and memory in compact clusters
+            if self.on_disk:  # a file is best read in its own order, and memory in compact clusters
                 order = np.argsort(columns)
                 parts = pieces(len(order), -(-len(order) // max(_BOXES // len(self.sets), 1)))
                 trees = (build_tree(points[order[part]], order[part], own.taper) for part in parts)
@@ -115,7 +115,7 @@ class LocalDomains:
         if layers > 1:
             points = _with_level(np.tile(table[:, :3], (layers, 1)), table[:, 3:].T.ravel())
         order = np.arange(len(points))
-        if layers > 1 or self._on_disk:
+        if layers > 1 or self.on_disk:
             order = build_tree(points, order, self.halo.taper).labels
         values = np.ascontiguousarray(slab).reshape(-1, len(points), slab.shape[1])
         result, reached = analyse(values, points, order)
@@ -174,7 +174,7 @@ class LocalDomains:
 
     def _count_slabs(self, costs: Array | None) -> tuple[list[int], int]:
         """Return this rank's slabs of each set, and the rounds. All ranks spread their work over them all."""
-        rows = self.state.slab_rows(SLAB_VALUES * (1 if self._on_disk else 2))  # there memory is short
+        rows = self.state.slab_rows(SLAB_VALUES * (1 if self.on_disk else 2))  # there memory is short
         held = [len(share.columns) for share in self._shares]
         most = [max(rows // (s.shape[0] * s.shape[1] * LEAF), 1) * LEAF for s in self.sets]
         slabs = [-(-count // limit) for count, limit in zip(held, most, strict=True)]
@@ -186,7 +186,7 @@ class LocalDomains:
 
     def _own_slabs(self) -> Iterator[tuple[int, Indices]]:
         """Yield each slab's set, and its rows of that set's share."""
-        strata = _STRATA if self._holders and not self._on_disk else 1
+        strata = _STRATA if self._holders and not self.on_disk else 1
         strata = strata if self.geometry.stride == 1 else min(strata, 4)  # neighbours share their nodes
         for number, (share, slabs) in enumerate(zip(self._shares, self._slabs, strict=True)):
             held = len(share.order)

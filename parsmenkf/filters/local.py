@@ -62,7 +62,9 @@ def prepare(
     if local:
         analyse = partial(_inflating, analyse, nearby, np.vecdot(v, v))
     strided = (
-        Strided(analyse, geometry.taper, geometry.stride, size, inflation).at if geometry.stride > 1 else None
+        Strided(analyse, geometry.taper, geometry.stride, size, inflation, domains.on_disk).at
+        if geometry.stride > 1
+        else None
     )
     signal = partial(_signal, nearby._replace(e=e[:, :0].copy()), inflation)
     return Update(

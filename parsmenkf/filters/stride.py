@@ -24,10 +24,12 @@ from parsmenkf.state.lattice import corners, kept_nodes
 class Strided:
     """It keeps the nodes that were used last, since the next slab borders on this one."""
 
-    def __init__(self, solve: Analyse, taper: Taper, stride: int, size: int, inflation: float) -> None:
+    def __init__(
+        self, solve: Analyse, taper: Taper, stride: int, size: int, inflation: float, on_disk: bool
+    ) -> None:
         self._solve, self._taper, self._stride, self._size = solve, taper, stride, size
         self._unreached = (inflation - 1) * (np.eye(size) - 1 / size)
-        room = kept_nodes(size)
+        room = kept_nodes(size) // (1 + on_disk)  # there memory is short, and the columns come row by row
         self._weights = aligned(room * -(-size // WIDTH) * size).reshape(room, -1, size, WIDTH)
         self._reached = np.zeros(room, bool)
         self._keys, self._used_at, self._clock = np.full(room, -1), np.zeros(room, np.intp), 0

@@ -110,17 +110,21 @@ def analyse_files(
         clock.lap("read_members")
         job = _Job(prior, sources, settings, streams, listener, clock)
         job.observe(errors, keep_if_unobserved, on_prior)
+        del errors
         outcome = job.assimilate(carried, inflation_state)
         if not settings.dry_run:
             outcome = job.write(outcome, folder)
         table.reject(job.intake.compared[~outcome.used], OUTLIER)
         table.reject(~assimilable(table, sources), WITHHELD)
+    columns, variables, counted, on_disk = job.columns, job.variables, job.intake.counted, prior.store.on_disk
+    del job, prior
+    return_freed_memory()
     if settings.increments:
         write_increments(team, ensemble.members, ensemble.fields, folder / MEMBERS, folder)
     clock.lap("write_members")
-    fit, on_disk = measure_fit(table, problem.types, job.columns, job.intake.counted), prior.store.on_disk
+    fit = measure_fit(table, problem.types, columns, counted)
     clock.lap("write_observations")
-    return FileAnalysis(outcome, job.columns, job.variables, clock.seconds, team.any(on_disk), fit)
+    return FileAnalysis(outcome, columns, variables, clock.seconds, team.any(on_disk), fit)
 
 
 class _Job:
@@ -192,6 +196,7 @@ class _Job:
         geometry, unplaced = _geometry(state, ensemble, table, problem, prior.members, intake)
         warn_of_unplaced(unplaced, state, self._warn)
         geometry = geometry and replace(geometry, stride=settings.stride)
+        return_freed_memory()
         self._clock.lap("read_locate")
         try:
             outcome = assimilate(

@@ -45,7 +45,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIBRARIES = 20 * _MB  # the NetCDF library's buffers
 _COMPILER = 220 * _MB
 _COPIES_OF_BOX, _COPIES_OF_CHUNK, _COPIES_OF_PIECE = 5, 4, 16
-_SLABS_SAVED = 9  # by a localized filter, whose slabs are half as large when the members are on disk
+_HALF_OF_SLABS, _UNNEEDED_SLABS = (
+    9,
+    3,
+)  # of a localized filter's. The latter are for exchanges and relaxation.
+_TREE = 128  # bytes for a location, which are free again before the first node is solved
 _PER_ROW, _PER_ROW_AT_END = 56, 144  # bytes: to take a row in, and more for its departures and its fit
 _DEFAULT_SHARE = 0.7  # of what the machine allows, to leave room for the file cache and other programs
 _DRIFT = 5  # MB by which the resident memory differs between runs, so that the cap we name is accepted
@@ -112,13 +116,18 @@ def estimate_need(settings: Settings, sizes: Sizes, ranks: int) -> Need:
     blocks = _COPIES_OF_PIECE * PIECE_VALUES + 3 * BLOCK_VALUES
     observing = 8 * (share * sizes.members + min(blocks, 200 * sizes.observations * sizes.members))
     counts = (sizes.observations, sizes.members, ranks, sizes.halo_share, sizes.locations, sizes.in_reach)
-    halved = _SLABS_SAVED * 8 * SLAB_VALUES * settings.algorithm.takes_radius
-    solving = working_bytes(settings, *counts, sizes.groups) - halved
-    if settings.stride > 1:  # the nodes' weights, and those that are being solved
-        nodes = kept_nodes(sizes.members) * sizes.groups + 64
-        solving += 64 * -(-sizes.members // 8) * sizes.members * nodes + 24 * SLAB_VALUES
-    phases = (files, observing, solving, _PER_ROW_AT_END * rows)
-    return Need(kept + max(phases), kept + sum(phases) + halved)
+    solving, spared = working_bytes(settings, *counts, sizes.groups), 0
+    if settings.algorithm.takes_radius:  # with the members on disk, its slabs and its nodes take half
+        more = (
+            settings.rtps or settings.rtpp or settings.static or settings.dfs or settings.inflation == "local"
+        )
+        spared = 8 * SLAB_VALUES * (_HALF_OF_SLABS + _UNNEEDED_SLABS * (ranks == 1 and not more))
+    if settings.stride > 1:
+        nodes = 64 * -(-sizes.members // 8) * sizes.members * kept_nodes(sizes.members) * sizes.groups
+        solving += nodes + max(24 * SLAB_VALUES, 8 * 64 * sizes.members**2)  # with those being solved
+        spared += nodes // 2 + min(nodes // 2, _TREE * sizes.locations // ranks)
+    phases = (files, observing, solving - spared, _PER_ROW_AT_END * rows)
+    return Need(kept + max(phases), kept + sum(phases) + spared)
 
 
 def _locations(ensemble: FileEnsemble, problem: FileProblem, missing: Runs) -> int:
