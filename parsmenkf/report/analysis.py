@@ -91,8 +91,8 @@ def _findings(summary: Mapping[str, Any], fits: Sequence[Fit], withheld: Sequenc
     if settings["dry_run"]:
         yield Finding("note", "A dry run only compares the prior with the observations, so it has no maps.")
     elif fits:
-        changes = [f"from {number(fit.before)} to {number(fit.after)} for {fit.name}" for fit in fits[:4]]
-        fact = f"The mean's rms distance from the observations went {listed(changes)}."
+        changes = [f"from {number(fit.before)} to {number(fit.after)} for {fit.name}" for fit in fits]
+        fact = f"The mean's rms distance from the observations went {listed(changes, most=5)}."
         worse = [fit.name for fit in fits if fit.after > 1.02 * fit.before]
         remedy = (
             f" It grew for {listed(worse, most=4)}: try a local filter, a shorter radius or more members."
