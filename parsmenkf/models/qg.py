@@ -7,16 +7,30 @@ The state is q at the interior points, with x varying fastest. q, psi, zeta and 
 boundary. The scheme is that of Sakov and Oke (2008): Arakawa's Jacobian, 5-point Laplacians and RK4.
 """
 
+import os
+import sys
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
 
 import numpy as np
+import scipy
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.models import qg_loops
 from parsmenkf.models.builtin import Domain
 
 _BATCH_VALUES = 2**12  # enough work to pay for handing it to a thread
+
+
+def _load_blas() -> None:
+    """Load the one module that compiled products call. All of scipy.linalg would cost each rank 0.3 s."""
+    name = "scipy.linalg.cython_blas"
+    spec = PathFinder.find_spec(name, [os.path.join(folder, "linalg") for folder in scipy.__path__])
+    if name not in sys.modules and spec and spec.loader:
+        sys.modules[name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,7 @@ class QuasiGeostrophic:
     def __post_init__(self) -> None:
         if self.points < 3 or self.points % 2 == 0:
             raise ValueError("The sine transform folds each row about its middle, so points must be odd.")
+        _load_blas()
 
     @property
     def size(self) -> int:

@@ -18,7 +18,8 @@ T = TypeVar("T")
 AnyArray = NDArray[Any]
 
 MESSAGE_LIMIT = 2**27  # items in one message: MPI counts them, and sometimes their bytes, in 32 bits
-_NAP_PER_RANK, _LONGEST_NAP = 3e-5, 5e-3  # seconds; the first for each rank on a core
+_NAP_PER_RANK = 3e-5  # seconds, for each rank on a core
+_SHORT_NAP, _LONGEST_NAP = 5e-3, 5e-2  # only a long wait has naps above the first
 _NAP_IN_LINE = 5e-5  # for each message that is still to come
 _LONG_BYTES = 2**20
 _SHORT_BYTES = 1024  # an object of up to this size needs one message, which also tells its size
@@ -53,8 +54,9 @@ class Pending:
                 idle = 0
             elif (idle := idle + 1) % _POLLS == 0:
                 # MPI's own wait spins, which starves the ranks that have work when they share cores.
-                nap = _NAP_IN_LINE * len(self._requests) if in_line else self._nap
-                time.sleep(min(nap + (time.perf_counter() - started) / (64 if in_line else 8), _LONGEST_NAP))
+                waited = time.perf_counter() - started
+                nap = _NAP_IN_LINE * len(self._requests) if in_line else self._nap + waited / 8
+                time.sleep(min(max(min(nap, _SHORT_NAP), waited / 64), _LONGEST_NAP))
 
 
 class Team:
