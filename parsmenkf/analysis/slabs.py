@@ -11,7 +11,7 @@ from parsmenkf.analysis.local_inflation import LocalInflation
 from parsmenkf.errors import RunError
 from parsmenkf.filters.update import Step, Update
 from parsmenkf.kernels.anomalies import centre, inflate, relax, variance
-from parsmenkf.kernels.arrays import Array, Rows, first_non_finite, pieces, row_pieces
+from parsmenkf.kernels.arrays import Array, Indices, Rows, first_non_finite, pieces, row_pieces
 from parsmenkf.kernels.streams import BLOCK_ROWS, Streams
 from parsmenkf.parallel.matrices import SLAB_VALUES, DistributedEnsemble
 from parsmenkf.settings.method import Method
@@ -99,16 +99,17 @@ def copy_rows(source: DistributedEnsemble, target: DistributedEnsemble) -> None:
         target.store[rows] = source.local[rows]
 
 
-def _sample(rows: Rows, state: DistributedEnsemble) -> Rows:
+def _sample(rows: Rows, state: DistributedEnsemble) -> slice | Indices:
     """Pick rows of a slab by their global number, so that the sample does not depend on the ranks."""
     stride = (state.n_rows // _SAMPLED_ROWS) | 1
     if isinstance(rows, slice):
-        return np.arange(-(state.first_row + rows.start) % stride, rows.stop - rows.start, stride)
+        return slice(-(state.first_row + rows.start) % stride, None, stride)
     return np.flatnonzero((state.first_row + rows) % stride == 0)
 
 
 def _variance_ratios(before: Array, after: Array, factors: Array) -> tuple[float, int]:
     """Return the sum and the number of posterior over prior variances. Ratios mix well across units."""
-    prior = variance(centre(before)[1]) * factors**2
-    ratios = variance(centre(after)[1])[prior > 0] / prior[prior > 0]
-    return float(ratios.sum()), len(ratios)
+    both = variance(centre(np.concatenate([before, after]))[1])
+    prior = both[: len(before)] * factors**2
+    ratios = (both[len(before) :] / prior)[prior > 0]
+    return float(np.add.reduce(ratios)), len(ratios)

@@ -117,6 +117,7 @@ def analyze(
         from parsmenkf.api.labelled import analyze_labelled
 
         return analyze_labelled(arguments)
+    np.setbufsize(128)  # until errstate ends: to broadcast along rows shorter than this, NumPy copies them
     with Team.duplicate(comm) as team:
         with team.together():
             lacking = values is None or covariance is None or hasattr(ensemble, "data_vars")

@@ -10,12 +10,13 @@ With F F^T = (I + V^T V)^-1 and w = V^T (I + V V^T)^-1 d / sqrt(N - 1), the anal
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from parsmenkf.filters.update import Step, Update
 from parsmenkf.kernels.anomalies import transform
-from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
+from parsmenkf.kernels.arrays import CACHE_VALUES, Array, count, pieces
 from parsmenkf.kernels.covariance import whole_blocks
 from parsmenkf.kernels.streams import BLOCK_ROWS
 from parsmenkf.observations.space import Observed
@@ -27,7 +28,7 @@ from parsmenkf.settings.method import Method
 from parsmenkf.solvers.dispatch import solve_whitened
 from parsmenkf.solvers.problem import Columns, Problem, Solution
 from parsmenkf.solvers.rows import compress
-from parsmenkf.solvers.sweep import deal_innovations
+from parsmenkf.solvers.sweep import deal_innovations, panels
 
 DRAW_COST = 60  # a normal draw takes as long as about this many levels take for one entry of a column
 
@@ -39,6 +40,23 @@ class Noise:
     given: Array | None
     draw: Callable[[range, slice, Array], Array] | None = None  # into the array
     parts: tuple[slice, ...] = ()  # the rows to draw at a time
+
+    def times(self, pivots: Array) -> Array:
+        """Return E^T H for all members and (N, m) pivots, with one part of E in memory at a time."""
+        if self.given is not None:
+            return self.given @ pivots.T
+        members = range(len(pivots))
+        products = np.zeros((len(members), len(members)))
+        for rows in self.parts:
+            block = np.empty((len(members), count(rows)))
+            groups = pieces(len(members), CACHE_VALUES // count(rows))
+            spread_over_threads(partial(self.fill, members, rows, block), groups)
+            products += block @ pivots[:, rows].T
+        return products
+
+    def fill(self, members: range, rows: slice, block: Array, some: slice) -> None:
+        if self.draw is not None:
+            self.draw(members[some], rows, block[some])
 
 
 def prepare(
@@ -89,7 +107,7 @@ def observation_noise(observed: Observed) -> Noise:
     return Noise(
         None,
         lambda members, rows, out: observed.draws(members, rows, observed.screened.part(rows), out),
-        tuple(whole_blocks(observed.screened, 8 * BLOCK_ROWS)),
+        tuple(whole_blocks(observed.screened, BLOCK_ROWS)),
     )
 
 
@@ -114,10 +132,8 @@ def build_problem(
 
     def fill(task: tuple[slice, slice]) -> None:
         columns, rows = task
-        block = d.tops[columns, rows]
-        if noise.draw is not None:
-            noise.draw(members[columns], rows, block)
-        block += innovation[rows]
+        noise.fill(members, rows, d.tops[:, rows], columns)
+        d.tops[columns, rows] += innovation[rows]
 
     def deferred_fill() -> Iterator[None]:
         parts = noise.parts or pieces(v.height, CACHE_VALUES)
@@ -138,14 +154,26 @@ def solve_alone(v: Array, innovation: Array, noise: Noise | None, method: Method
     alone, size = Team(), v.shape[1]
     columns = Columns.empty(0, Blocks([size]), len(v), size)
     columns.tops[:] = v.T
-    return solve_whitened(alone, build_problem(alone, columns, innovation, noise), method)
+    return _solve(alone, columns, innovation, noise, method)
+
+
+def _solve(team: Team, v: Columns, innovation: Array, noise: Noise | None, method: Method) -> Solution:
+    swept = method.solver == "sherman-morrison" and not method.pivot
+    if noise and swept and team.size == 1 and len(panels(v.blocks, v.height)) == 1:
+        # D is read only once, so it need not be stored.
+        d = Columns.empty(0, Blocks([1]), v.height, v.blocks.total)
+        d.tops[:] = innovation
+        problem = Problem(v, d, centred=True, less_v=math.sqrt(v.blocks.total - 1), unstored=noise.times)
+    else:
+        problem = build_problem(team, v, innovation, noise)
+    return solve_whitened(team, problem, method)
 
 
 def _solve_by_columns(observed: Observed, method: Method) -> Solution:
     team = observed.predicted.team
     v, innovation = observed.columns()
     noise = observation_noise(observed) if method.stochastic else None
-    return solve_whitened(team, build_problem(team, v, innovation, noise), method)
+    return _solve(team, v, innovation, noise, method)
 
 
 def solve_by_rows(observed: Observed, method: Method) -> Solution:

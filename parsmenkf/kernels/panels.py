@@ -25,7 +25,8 @@ def chunks(length: int, columns: int) -> list[slice]:
 
 def inner(left: Array, right: Array, poll: Poll) -> Array:
     """Return left @ right.T, for long rows."""
-    first, *others = chunks(left.shape[1], min(len(left), len(right)) // 4)
+    width = min(len(left), len(right))  # a wide result is dear to add to, and gets long pieces
+    first, *others = pieces(left.shape[1], max(4 * _CHUNK_VALUES // max(width, 1), 8 * width))
     total = left[:, first] @ right[:, first].T
     for part in others:
         poll()
@@ -43,9 +44,8 @@ def subtract(columns: Array, coefficients: Array, pivots: Array, poll: Poll) -> 
         poll()
 
 
-def multipliers(pivots: Array, k: Array, columns: Array, poll: Poll) -> Array:
-    """Return (K H^T G)^T for (b, length) pivots and (c, length) columns."""
-    products = inner(columns, pivots, poll)
+def multipliers(products: Array, k: Array) -> Array:
+    """Return (K H^T G)^T, from G^T H."""
     if len(k) > 64 and np.count_nonzero(k) == len(k):  # as it is for pivots from one Cholesky factor
         return products * k.diagonal()
     return products @ k.T
@@ -54,7 +54,7 @@ def multipliers(pivots: Array, k: Array, columns: Array, poll: Poll) -> Array:
 def apply_panel(pivots: Array, k: Array, columns: Array, poll: Poll) -> None:
     """Take the columns through the pivots' levels."""
     if len(columns):
-        subtract(columns, multipliers(pivots, k, columns, poll), pivots, poll)
+        subtract(columns, multipliers(inner(columns, pivots, poll), k), pivots, poll)
 
 
 def factor_panel(columns: Array, poll: Poll, gram: Array | None = None) -> Array:
@@ -127,7 +127,7 @@ def _safe_inverse_root(gram: Array) -> Array:
 
 def _multiply_lower(lower: Array, columns: Array, poll: Poll) -> None:
     """columns <- lower @ columns, from the last rows up, skipping most of the zeros."""
-    steps = pieces(len(columns), max(len(columns) // 4, 24) if len(columns) > 48 else 48)[::-1]
+    steps = pieces(len(columns), min(max(len(columns) // 4, 24), 128) if len(columns) > 48 else 48)[::-1]
     for part in chunks(columns.shape[1], len(columns)):
         for rows in steps:
             columns[rows, part] = lower[rows, : rows.stop] @ columns[: rows.stop, part]

@@ -21,6 +21,10 @@ MESSAGE_VALUES = 2**12  # slabs grow with the ranks where their messages would b
 _SHORTEST_MESSAGE = 2**8
 NO_ROWS = slice(0, 0)
 
+# glibc keeps freed memory up to twice the largest block that it has seen freed. Without this one it returns
+# each round's slabs to the system, and their page faults then cost as much as their arithmetic.
+np.empty(4 * SLAB_VALUES)
+
 
 def batch_rows(team: Team, width: int) -> int:
     """Return how many rows of observations a rank works on, or deals to the others, at a time."""

@@ -1,6 +1,6 @@
 """What every solver takes and gives: the whitened system (I + V V^T) Z = D, and T = V^T Z."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.parallel.blocks import Blocks
 
-PANEL = 512  # the most levels that are applied at once
+PANEL = 1024  # the most levels that are applied at once
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Problem:
     deferred_fill: Iterable[object] = ()
     centred: bool = False  # whether V's columns sum to zero
     less_v: float = 0.0  # each of D's first N columns is its top, less this times the same column of V
+    # If a team of one has one panel, d may be only D's last column. The tops of the N before it are that plus
+    # the columns of some E, and this takes the (N, m) tops of the pivots H to E^T H.
+    unstored: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)

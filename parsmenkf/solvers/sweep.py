@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array, pieces
-from parsmenkf.kernels.panels import apply_panel, extend_panel, multipliers, panel_matrix, subtract
+from parsmenkf.kernels.panels import apply_panel, extend_panel, inner, multipliers, panel_matrix, subtract
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Pending, Team
 from parsmenkf.solvers.problem import PANEL, Problem, Solution
@@ -87,8 +87,8 @@ class _Sweep:
         self.own = problem.v.blocks.items(team.rank)
         self.v, self.d = problem.v.local, problem.d.local[:, : self.length]
         self.v[:, self.height :] = self.d[:, self.height :] = 0
-        np.fill_diagonal(self.v[:, self.height + self.own.start : self.length], 1)
-        if problem.less_v:
+        self.v.flat[self.height + self.own.start :: self.v.shape[1] + 1] = 1
+        if problem.less_v and not problem.unstored:
             np.fill_diagonal(self.d[:, self.height + problem.d.blocks.starts[team.rank] :], problem.less_v)
         self.gammas = np.empty(self.size)
         self.tails = np.empty((self.size, self.size)) if problem.wants_factor else None
@@ -169,7 +169,10 @@ class _Sweep:
             apply_panel(pivots, k, self.d[:, : pivots.shape[1]], self._poll)
         factor = None if self.tails is None else self.tails.T * np.sqrt(self.gammas)
         log_det = float(np.log(self.gammas).sum())
-        return Solution(ends[:, :-1].T, factor, log_det, float(ends[-1:, -1].sum()), self.gammas)
+        weights = ends[:, :-1]
+        if self.problem.unstored:
+            weights = np.concatenate([self.unstored_weights + weights, weights])
+        return Solution(weights.T, factor, log_det, float(ends[-1, -1]) if len(ends) else 0.0, self.gammas)
 
     def _send_or_listen(self, coming: deque[tuple[list[int], slice]], own_turn: bool) -> None:
         """Start the next broadcasts. All ranks start them in the same order, as MPI requires."""
@@ -213,13 +216,18 @@ class _Sweep:
         pivots, d, poll = messages[:, :length], self.d[:, :length], self._poll
         if self.history is not None:  # as copies, since a later panel may land in the messages
             self.history.append((owners, pivots[np.equal(owners, self.team.rank)], k.copy()))
-        if levels.stop < self.size or self.problem.wants_z:
+        if levels.stop < self.size or self.problem.wants_z or len(d) == 1:
             apply_panel(pivots, k, d, poll)
         elif len(d):  # the last panel need not form Z, but for the one column whose misfit is wanted
-            factors, top = multipliers(pivots, k, d, poll), self.height
+            factors, top = multipliers(inner(d, pivots, poll), k), self.height
             subtract(d[:, top:], factors, pivots[:, top:], poll)
             if self.has_last:
                 subtract(d[-1:, :top], factors[-1:], pivots[:, :top], poll)
+        if self.problem.unstored:
+            tails, less_v = pivots[:, self.height :], self.problem.less_v
+            products = self.problem.unstored(pivots[:, : self.height]) + less_v * tails.T
+            self.unstored_weights = multipliers(products, k) @ tails
+            self.unstored_weights.flat[:: self.size + 1] -= less_v
 
     def _poll(self) -> None:
         if self.under_way:

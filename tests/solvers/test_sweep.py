@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -174,6 +175,22 @@ def test_that_reusing_a_panels_memory_spoils_nothing_that_is_kept(comm, ahead, p
 def test_that_solve_takes_one_right_side_as_a_vector():
     v, d = np.array([[1.0], [2.0]]), np.array([3.0, 1.0])
     np.testing.assert_allclose(solve(1.0, v, d), d - v[:, 0] * (v[:, 0] @ d) / 6)
+
+
+def test_that_one_rank_does_not_store_d_and_finds_what_the_stored_d_gives():
+    rng, m = np.random.default_rng(7), 30_001
+    x, values = rng.normal(size=(m, 60)), rng.normal(size=m)
+    blocks = [np.eye(1), *[[[2.0, 1.0, 0.0], [1.0, 2.0, 0.0], [0.0, 0.0, 1.0]]] * (m // 3)]
+    arguments, options = (x[:5], values, blocks), {"predicted": x, "seed": 3, "outlier": 2.0}
+    stored = analyze(*arguments, solver="svd", **options)
+    found = analyze(*arguments, **options)
+    assert_close(found.ensemble, stored.ensemble, 1e-11, scale=1)
+    assert found.chi_square == pytest.approx(stored.chi_square, rel=1e-11)
+    tracemalloc.start()
+    analyze(x[:5], values, 1.0, predicted=x)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.7 * x.nbytes
 
 
 def test_that_only_short_columns_share_a_panel():
