@@ -2,7 +2,7 @@
 
     python3.12 benchmarks/speed.py [PART...]
 
-The parts are global, local, qg, ranks, memory, solvers, files and dealt; by default all, in about 25 minutes.
+The parts are global, small, demo, local, qg, ranks, memory, solvers, files and dealt; by default all.
 It installs the peers and this checkout into .venv-peers, so that all use one NumPy and one BLAS.
 The peers' current releases need Python 3.12 or later.
 """
@@ -31,6 +31,8 @@ def install():
         sys.exit("The peers need Python 3.12 or later. Run this script with one.")
     subprocess.run([sys.executable, "-m", "venv", BIN.parent], check=True)
     subprocess.run([BIN / "pip", "install", "-q", "-e", f"{HERE.parent}[mpich]", *PEERS], check=True)
+    older = ["--no-deps", "--target", BIN.parent / "ies-1.2.0", "iterative-ensemble-smoother==1.2.0"]
+    subprocess.run([BIN / "pip", "install", "-q", *older], check=True)  # peers.py finds it there
     stamp.touch()
 
 
@@ -99,6 +101,8 @@ def memory():
 
 PARTS = {
     "global": lambda: python(HERE / "peers.py", "G1", "G2", "G3"),
+    "small": lambda: python(HERE / "small.py"),
+    "demo": lambda: python(HERE / "demo.py"),
     "local": lambda: python(HERE / "peers.py", "L", "L3"),
     "qg": lambda: python(HERE / "qg_step.py"),
     "ranks": from_one_rank_to_two,
