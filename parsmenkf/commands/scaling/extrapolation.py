@@ -76,7 +76,7 @@ def _by_formula(study: Study, run: Run, ranks: int) -> dict[str, Any]:
         width = 2 + halos["position"] + sizes.members * (1 + run["stochastic"])
         exchanged[1] = 8 * width * sizes.observations * _copies(study, halos["copies"], ranks)
         for columns in np.multiply(halos["sets"], ranks if study.mode == "weak" else 1):
-            sample = min(_SAMPLED * ranks, _MOST_SAMPLED, columns) * (columns > _SAMPLED)
+            sample = min(max(_SAMPLED * ranks, columns // 16), _MOST_SAMPLED, columns) * (columns > _SAMPLED)
             announced += math.ceil(columns * own / max(2 * SLAB_VALUES, least))  # to deal them
             exchanged[1] += 8 * columns * min(ranks, run["members"])
             joined[1] += (_BOX_BYTES * ranks + 32 * sample) * (ranks - 1)
