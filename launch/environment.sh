@@ -31,7 +31,7 @@ if ! grep -qsF "$wanted" "$stamp"; then
             fail "$python cannot make a virtual environment. On Debian or Ubuntu, install python3-venv."
     fi
     # The tested versions may have no wheels for a newer Python. The newest releases are the second choice.
-    install --only-binary :all: --constraint "$root/constraints.txt" || install ||
+    install --only-binary :all: --no-binary veros --constraint "$root/constraints.txt" || install ||
         fail "The installation failed. See pip's messages above, and run this again."
     echo "$wanted" >"$stamp"
 fi
