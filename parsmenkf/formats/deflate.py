@@ -20,7 +20,6 @@ from parsmenkf.parallel.team import Team
 
 CHUNK_BYTES = 2**20
 _MOST_AT_ONCE = 64  # chunks, which the root then holds
-_SHADOWED = "_nc4_non_coord_"  # in HDF5, before a variable that has the name of a dimension
 
 Chunk = tuple[str, Box]
 
@@ -53,7 +52,10 @@ def write_deflated(
     variables: Mapping[str, Declared],
     fetch: Callable[[Sequence[Chunk]], NDArray[Any] | None],
 ) -> None:
-    """Write the file. `fetch(chunks)` gives rank k the values of chunk k, if there is one. All collective."""
+    """Write the file. `fetch(chunks)` gives rank k the values of chunk k, if there is one. All collective.
+
+    Only a dimension's own coordinate may have its name.
+    """
     chunks = [(name, box) for name, variable in variables.items() for box in variable.boxes()]
     with ExitStack() as stack:
         with team.together(), writing(path, path.parent):
@@ -68,8 +70,7 @@ def write_deflated(
             sizes, packed = team.blocks(len(own)), team.deliver([own, *[own[:0]] * (team.size - 1)])
             with team.together(), writing(path, path.parent):
                 for rank, (name, box) in enumerate(batch if team.is_root else ()):
-                    stored = file[_SHADOWED + name] if _SHADOWED + name in file else file[name]
-                    stored.id.write_direct_chunk(tuple(part.start for part in box), packed[sizes[rank]])
+                    file[name].id.write_direct_chunk(tuple(part.start for part in box), packed[sizes[rank]])
         with team.together(), writing(path, path.parent):
             stack.close()
 

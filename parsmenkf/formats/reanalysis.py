@@ -5,7 +5,7 @@ observations.nc    each observation that was read, with its departures, along th
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,27 +104,12 @@ def _write_statistics(team: Team, source: Path, path: Path, cycle: Cycle) -> Non
         "cycle": Declared("i4", {"time": 1}, _CYCLE, cycle.number),
         "members": Declared("i4", {"time": 1}, {"long_name": "size of the ensemble"}, cycle.members),
     }
-    ours, origins = set(variables), {}
-
-    def renamed(name: str) -> str:
-        return name.replace("/", ".") + "_" * (name in ours)  # xarray opens one group at a time
-
+    copied = None
     with team.together():
         if team.is_root:
             with netcdf.open_dataset(source) as dataset:
-                kept = [own for own in groups.walk(dataset) if own.path.split("/")[1] != outline.GROUP]
-                found = {groups.path_of(own): own for group in kept for own in group.variables.values()}
-                named = {name: netcdf.text_attribute(v, "coordinates").split() for name, v in found.items()}
-                for name, own in found.items():
-                    lengths = {renamed(dim): length for dim, length in netcdf.lengths_of(own).items()}
-                    described = netcdf.attributes(own)
-                    if not any(name in coordinates for coordinates in named.values()):
-                        lengths = {"time": 1} | lengths
-                        described["coordinates"] = " ".join(["cycle", *map(renamed, named[name])])
-                    values = None if lengths else netcdf.read_raw(own)
-                    variables[renamed(name)] = Declared(own.dtype.str[1:], lengths, described, values)
-                    origins[renamed(name)] = name
-    variables, origins = team.broadcast((variables, origins))
+                copied = _copies(dataset, variables)
+    copies, origins = team.broadcast(copied)
     with ExitStack() as stack:
         opened: list[netcdf.Dataset] = []
 
@@ -137,7 +122,30 @@ def _write_statistics(team: Team, source: Path, path: Path, cycle: Cycle) -> Non
                     values = netcdf.read_raw(variable, box[len(box) - variable.ndim :] or ...)
             return values
 
-        write_deflated(team, path, _ABOUT, variables, fetch)
+        write_deflated(team, path, _ABOUT, variables | copies, fetch)
+
+
+def _copies(dataset: netcdf.Dataset, taken: Collection[str]) -> tuple[dict[str, Declared], dict[str, str]]:
+    """Return the variables of a statistics.nc as a series has them, and their old names."""
+    kept = [own for own in groups.walk(dataset) if own.path.split("/")[1] != outline.GROUP]
+    found = {groups.path_of(own): own for group in kept for own in group.variables.values()}
+    placed = {name: netcdf.text_attribute(own, "coordinates").split() for name, own in found.items()}
+    # xarray opens one group at a time, and cannot join files where a dimension's name is not its index.
+    names = {
+        name: name.replace("/", ".")
+        + "_" * (name in taken or (name in dataset.dimensions and own.dimensions != (name,)))
+        for name, own in found.items()
+    }
+    copies = {}
+    for name, own in found.items():
+        lengths = {dim + "_" * (dim in taken): length for dim, length in netcdf.lengths_of(own).items()}
+        described = netcdf.attributes(own)
+        if not any(name in coordinates for coordinates in placed.values()):
+            lengths = {"time": 1} | lengths
+            described["coordinates"] = " ".join(["cycle", *(names.get(n, n) for n in placed[name])])
+        values = None if lengths else netcdf.read_raw(own)
+        copies[names[name]] = Declared(own.dtype.str[1:], lengths, described, values)
+    return copies, {new: old for old, new in names.items()}
 
 
 def _write_observations(

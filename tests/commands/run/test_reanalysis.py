@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 from parsmenkf.formats import deflate
+from parsmenkf.formats.reanalysis import Cycle, keep_cycle
+from parsmenkf.observations.set import ObservationSet
 from tests.support.cycling import (
     INITIAL,
     MATRIX,
@@ -18,6 +20,8 @@ from tests.support.cycling import (
     write_linear_job,
 )
 from tests.support.files import on_root, write_nc
+
+COLUMNS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
 
 
 def series(folder, name, dim):
@@ -121,3 +125,21 @@ def test_that_every_variable_of_the_truth_is_scored_on_its_own(tmp_path, variabl
     of_x = np.mean([rms(kalman_filter(cycle)[0] - 1) for cycle in (1, 2)])
     assert scores["x"]["analysis"] == pytest.approx(of_x) == result.summary["rmse"]["analysis"]
     assert [text for text in result.warnings if "odd is not scored" in text]
+
+
+def test_that_groups_scalars_and_awkward_names_are_kept_in_a_form_that_joins(tmp_path):
+    fields = {
+        "layer": ("layer node", [[1.0, 2], [3, 4]]),
+        "time": ("", 7.0),
+        "sea/t_mean": ("layer node", [[5, np.nan], [6, 8]], {"coordinates": "layer time"}),
+        "k_mean": ("", 9.0),
+    }
+    table, unknown = ObservationSet.blank(0), dict.fromkeys(COLUMNS, np.zeros(0))
+    for cycle in (1, 2):
+        folder = write_nc(tmp_path / str(cycle) / "statistics.nc", fields).parent
+        keep_cycle(tmp_path, folder, Cycle(cycle, 86400.0 * cycle, 0, "360_day", 3, 0), table, (), unknown)
+    states = series(tmp_path, "statistics", "time")
+    np.testing.assert_array_equal(states["sea.t_mean"], [fields["sea/t_mean"][1]] * 2)
+    assert states.k_mean.values.tolist() == [9, 9] and states.time_ == 7 and states.layer_[1, 0] == 3
+    assert states.time.dt.day.values.tolist() == [2, 3] and states.time.dt.calendar == "360_day"
+    assert series(tmp_path, "observations", "obs").sizes["obs"] == 0

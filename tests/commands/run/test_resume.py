@@ -11,7 +11,7 @@ from parsmenkf.errors import InputError, Stopped
 from parsmenkf.parallel.team import Team
 from tests.support import processes
 from tests.support.cycling import Run, assert_kalman, edit, run, write_linear_job, write_model
-from tests.support.files import on_root, write_nc
+from tests.support.files import on_root, read_nc, write_nc
 from tests.support.processes import is_alive, kill_tree, wait_until
 
 # Draws, a state that is carried, and a member that is lost: all that a checkpoint could forget.
@@ -194,3 +194,8 @@ def test_that_kills_at_random_moments_lose_no_checkpoint_and_change_no_bit(tmp_p
         saved = saved_cycle(out)
     print(f"{kills} kills in {saved} cycles")
     assert finished("out", saved + 2).fingerprint() == finished("whole", saved + 2).fingerprint()
+    killed, whole = (sorted(tmp_path.glob(f"{name}/reanalysis/*/*")) for name in ("out", "whole"))
+    assert len(killed) == 2 * (saved + 2)
+    for one, other in zip(killed, whole, strict=True):
+        name = "x_mean" if one.name == "statistics.nc" else "innovation"
+        assert read_nc(one, name).tobytes() == read_nc(other, name).tobytes()
