@@ -33,7 +33,7 @@ class Declared:
 
     @property
     def chunk(self) -> list[int]:
-        whole = tuple(slice(0, max(length, 1)) for length in self.lengths.values())
+        whole = tuple(slice(0, length) for length in self.lengths.values())
         return list(map(count, next(tiles(whole, [1] * len(whole), CHUNK_BYTES // self.itemsize))))
 
     @property

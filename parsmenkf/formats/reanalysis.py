@@ -28,6 +28,7 @@ from parsmenkf.version import VERSION
 NAME = "reanalysis"
 OBSERVATIONS = "observations.nc"
 FORMAT = 1
+NONE = "no observations"  # the status of the one row of a cycle that has none
 _ABOUT = {"Conventions": "CF-1.8", "source": f"parsmenkf {VERSION}", "format": FORMAT}
 _TEXTS = (
     *("variable", "type", "status", "id", "units", "error_units"),
@@ -58,7 +59,7 @@ class Cycle:
     start: float
     calendar: str
     members: int
-    earlier_rows: int  # observations that the cycles before it read
+    earlier_rows: int  # of the cycles before it, each of which has at least one
 
     @property
     def clock(self) -> dict[str, str]:
@@ -80,6 +81,10 @@ def keep_cycle(
         if team.is_root:
             staged.mkdir()
     _write_statistics(team, analysis / statistics.NAME, staged / statistics.NAME, cycle)
+    if not team.any(bool(len(table))):  # xarray neither orders nor dates a dimension of length 0
+        table = ObservationSet.blank(int(team.is_root), table.calendar, team)
+        table.time[:], columns = cycle.start + cycle.seconds, dict.fromkeys(columns, table.value)
+        table.reject(slice(None), NONE)
     _write_observations(staged / OBSERVATIONS, cycle, table, axes, columns)
     with team.together(), writing(kept, out):
         if team.is_root:
@@ -166,7 +171,7 @@ def _write_observations(
     described |= {"level": {"long_name": "level, of level_kind and in level_units"}, "time": cycle.clock}
     described |= {name: {"long_name": text, "coordinates": located} for name, text in _NUMBERS.items()}
     variables = {
-        "obs": Declared("i8", rows, {"long_name": "number among all cycles' observations, from 0"}),
+        "obs": Declared("i8", rows, {"long_name": "number among all cycles' rows, from 0"}),
         "cycle": Declared("i4", rows, _CYCLE),
         **{name: Declared("f8", rows, {"_FillValue": np.nan, **own}) for name, own in described.items()},
     }

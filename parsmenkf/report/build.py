@@ -54,6 +54,10 @@ def _page(folder: Path, variables: Sequence[str]) -> Page:
         from parsmenkf.report.cycles import cycling_page
 
         past = history.read_history(folder)
+        if past.settings.get("nature"):
+            raise InputError(
+                f"{folder} holds a nature run. Give the output folder of the run that it scores."
+            )
         page = cycling_page(past, finished)
         if past.command != "run" or "observations_used" not in past.series:
             _refuse_variables(variables)

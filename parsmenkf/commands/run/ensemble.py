@@ -285,7 +285,7 @@ class FileMembers(CycledEnsemble[Settings]):
             about = reanalysis.Cycle(cycle, seconds, plan.start, plan.calendar, len(self.state.live), earlier)
             axes = plan.ensemble.description.axes
             reanalysis.keep_cycle(folders.out, folders.analysis(cycle), about, self._table, axes, columns)
-        notes["rows"] = earlier + self._table.blocks().total
+        notes["rows"] = earlier + max(self._table.blocks().total, 1)
 
     def _ensemble(self, cycle: int, numbers: Sequence[int]) -> FileEnsemble:
         files = [

@@ -9,6 +9,7 @@ from parsmenkf.commands.start.simulate import run_simulate
 from parsmenkf.errors import InputError
 from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
+from parsmenkf.report.build import write_report
 from tests.support.cycling import INITIAL, MATRIX, edit, kalman_filter, run, write_linear_job
 from tests.support.files import on_root, read_nc
 
@@ -36,6 +37,7 @@ def test_that_a_nature_run_keeps_every_state_and_can_be_extended(team, mpi_tmp_p
         np.testing.assert_allclose(read_nc(folder / f"{cycle:06}" / "state.nc", "x"), true_state(cycle))
 
 
+@pytest.mark.long
 def test_that_simulate_and_run_take_a_nature_run_with_no_dates_as_the_truth(tmp_path):
     job = write_linear_job(tmp_path, cycles=2, top=TRUTH)
     times = ["2024-01-01T12:00", "2024-01-02", "2024-01-03", "2024-01-04"]
@@ -43,7 +45,8 @@ def test_that_simulate_and_run_take_a_nature_run_with_no_dates_as_the_truth(tmp_
     flags = {"obs": (str(tmp_path / "plan.csv"),), "out": str(tmp_path / "made.csv"), "noise": False}
     with pytest.raises(InputError, match=r"Make it with .* --nature"):
         run_simulate(Team(), job, flags, Listener())
-    nature(job)
+    with pytest.raises(InputError, match="holds a nature run"):
+        write_report(nature(job))
     with run_simulate(Team(), job, flags, Listener()).open() as file:
         *rows, late = csv.DictReader(file)
     first, second, third = (true_state(cycle)[1] for cycle in range(3))

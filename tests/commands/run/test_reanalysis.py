@@ -27,7 +27,9 @@ COLUMNS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
 def series(folder, name, dim):
     """As the manual does it."""
     paths = sorted(folder.glob(f"reanalysis/*/{name}.nc"))
-    return xr.concat(map(xr.load_dataset, paths), dim, data_vars="minimal")
+    joined = xr.concat(map(xr.load_dataset, paths), dim, data_vars="minimal")
+    assert joined.indexes[dim].is_monotonic_increasing and joined.indexes[dim].is_unique  # for open_mfdataset
+    return joined
 
 
 def days(*numbers):
@@ -46,7 +48,10 @@ def test_that_every_cycle_is_kept_as_one_series_of_the_kalman_filter(team, mpi_t
     np.testing.assert_allclose(states.x_spread**2, [np.diag(own) for _, own in exact[1:]], atol=1e-9)
 
     values = VALUES[[1, 3]].ravel()
-    assert rows.obs.values.tolist() == [0, 1, 2, 3] and rows.cycle.values.tolist() == [2, 2, 4, 4]
+    assert rows.obs.values.tolist() == list(range(6)) and rows.cycle.values.tolist() == [1, 2, 2, 3, 4, 4]
+    blank = rows.status == "no observations"
+    assert (rows.time[blank] == days(1, 3)).all() and rows.value[blank].isnull().all()
+    rows = rows.isel(obs=~blank)
     assert (rows.time == days(2, 2, 4, 4)).all() and rows[rows.axes].values.tolist() == OBSERVED * 2
     assert (rows.status == "used").all() and (rows.type == "x").all() and (rows.value == values).all()
     before = np.ravel([(MATRIX @ exact[cycle - 1][0])[OBSERVED] for cycle in (2, 4)])
@@ -137,9 +142,11 @@ def test_that_groups_scalars_and_awkward_names_are_kept_in_a_form_that_joins(tmp
     table, unknown = ObservationSet.blank(0), dict.fromkeys(COLUMNS, np.zeros(0))
     for cycle in (1, 2):
         folder = write_nc(tmp_path / str(cycle) / "statistics.nc", fields).parent
-        keep_cycle(tmp_path, folder, Cycle(cycle, 86400.0 * cycle, 0, "360_day", 3, 0), table, (), unknown)
+        keep_cycle(
+            tmp_path, folder, Cycle(cycle, 86400.0 * cycle, 0, "360_day", 3, cycle - 1), table, (), unknown
+        )
     states = series(tmp_path, "statistics", "time")
     np.testing.assert_array_equal(states["sea.t_mean"], [fields["sea/t_mean"][1]] * 2)
     assert states.k_mean.values.tolist() == [9, 9] and states.time_ == 7 and states.layer_[1, 0] == 3
     assert states.time.dt.day.values.tolist() == [2, 3] and states.time.dt.calendar == "360_day"
-    assert series(tmp_path, "observations", "obs").sizes["obs"] == 0
+    assert series(tmp_path, "observations", "obs").time.dt.day.values.tolist() == [2, 3]
