@@ -125,7 +125,7 @@ def main():
     parser.add_argument(
         "--jobs", nargs="+", choices=JOBS, help="by default all, or stride for compressed files"
     )
-    parser.add_argument("--turns", type=int, help="by default 3, or 1 for compressed files")
+    parser.add_argument("--turns", type=int, help="by default 2, or 1 for compressed files")
     parser.add_argument("--folder", help="where the temporary files go: 1 GB")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as temporary:
@@ -135,7 +135,7 @@ def main():
             folder = small if case == "tenth" else make(Path(temporary, case), case)
             jobs = options.jobs or (["stride"] if case == "compressed" else list(JOBS))
             floors, runs = [], {job: [] for job in jobs}
-            for _ in range(options.turns or (1 if case == "compressed" else 3)):
+            for _ in range(options.turns or (1 if case == "compressed" else 2)):
                 for number, job in enumerate(jobs):
                     floors += [floor(folder)] if number % 4 == 0 else []
                     runs[job].append(analyze(folder, job))
