@@ -2,7 +2,8 @@
 
     python3.12 benchmarks/speed.py [PART...]
 
-The parts are global, small, demo, local, qg, ranks, memory, solvers, files and dealt; by default all.
+The parts are files, global, small, local, precise, qg, ranks, demo, traffic, memory, cap, dealt and solvers.
+By default it runs all.
 It installs the peers and this checkout into .venv-peers, so that all use one NumPy and one BLAS.
 The peers' current releases need Python 3.12 or later.
 """
@@ -41,6 +42,7 @@ def python(*words, ranks=None, capture=False, threads=1):
     env = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUNBUFFERED": "1"}
     env |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     env["OPENBLAS_THREAD_TIMEOUT"] = "16"  # as the program sets it
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     done = subprocess.run(
         [*launcher, BIN / "python", *words], env=env, capture_output=capture, text=True, timeout=3600
     )
@@ -100,16 +102,19 @@ def memory():
 
 
 PARTS = {
+    "files": lambda: python(HERE / "files.py"),
     "global": lambda: python(HERE / "peers.py", "G1", "G2", "G3"),
     "small": lambda: python(HERE / "small.py"),
-    "demo": lambda: python(HERE / "demo.py"),
     "local": lambda: python(HERE / "peers.py", "L", "L3"),
+    "precise": lambda: python(HERE / "precise.py"),
     "qg": lambda: python(HERE / "qg_step.py"),
     "ranks": from_one_rank_to_two,
+    "demo": lambda: python(HERE / "demo.py"),
+    "traffic": lambda: python(HERE / "traffic.py", ranks=64),
     "memory": memory,
-    "solvers": lambda: python(HERE / "solvers.py"),
-    "files": lambda: python(HERE / "memory_cap.py"),
+    "cap": lambda: python(HERE / "memory_cap.py"),
     "dealt": lambda: python(HERE / "memory_ranks.py"),
+    "solvers": lambda: python(HERE / "solvers.py"),
 }
 
 

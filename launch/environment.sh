@@ -33,6 +33,7 @@ if ! grep -qsF "$wanted" "$stamp"; then
     # The tested versions may have no wheels for a newer Python. The newest releases are the second choice.
     install --only-binary :all: --no-binary veros --constraint "$root/constraints.txt" || install ||
         fail "The installation failed. See pip's messages above, and run this again."
+    "$venv/bin/python" -m compileall -q "$root/parsmenkf" >&2 || true # once, and not on every rank
     echo "$wanted" >"$stamp"
 fi
 export VIRTUAL_ENV="$venv" PATH="$venv/bin:$PATH"
