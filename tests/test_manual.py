@@ -34,7 +34,9 @@ def test_that_launch_run_gives_the_demo_and_its_report(tmp_path):
     assert summary["rmse"]["analysis"] < summary["rmse"]["free"] / 10
 
 
-@pytest.mark.parametrize("code", [*blocks("README.md", "python"), *blocks("docs/api.md", "python")], ids=len)
+@pytest.mark.parametrize(
+    "code", [*blocks("README.md", "python"), *blocks("docs/reference/api.md", "python")], ids=len
+)
 def test_that_the_python_snippets_run(code):
     result = run_python("-c", code, ranks=2 if "comm=" in code else 1)
     assert (result.returncode, result.stderr) == (0, "")
@@ -44,7 +46,7 @@ def test_that_the_tables_of_options_are_those_of_the_settings():
     assert commands_page.PAGE.read_text(encoding="utf-8") == commands_page.current_page()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_that_every_link_leads_to_a_file_and_a_heading(page):
     for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")):
         target = page.parent / (name or page.name)
@@ -52,6 +54,11 @@ def test_that_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_that_the_readme_leads_to_every_page():
+    linked = {ROOT / name for name in re.findall(r"\]\(([^)#:]+)", PAGES[0].read_text(encoding="utf-8"))}
+    assert set(PAGES[1:]) - linked == set()
 
 
 def test_that_the_symptoms_quote_the_programs_own_words_and_flags():

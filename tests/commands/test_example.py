@@ -52,8 +52,8 @@ def test_that_a_folder_with_files_in_it_is_left_alone(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-def test_that_the_cycling_page_has_every_key_and_its_snippets_run(tmp_path):
-    page = (ROOT / "docs" / "cycling.md").read_text()
+def test_that_the_manual_has_every_key_of_a_model_and_its_cycling_snippets_run(tmp_path):
+    page = (ROOT / "docs/reference/job-file.md").read_text().partition("## `[model]`")[2]
     assert [key for key in KEYS if not re.search(rf"^\|[^|]*`{key}`", page, re.MULTILINE)] == []
     script = tmp_path / "snippets.py"
     script.write_text("\n".join(blocks("docs/cycling.md", "python")))

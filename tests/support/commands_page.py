@@ -1,4 +1,4 @@
-"""The tables of docs/commands.md, made from the settings. Run this module to rewrite them."""
+"""The tables of docs/reference/commands.md, made from the settings. Run this module to rewrite them."""
 
 import itertools
 
@@ -6,7 +6,7 @@ from parsmenkf.cli.arguments import COMMANDS, command_options, described
 from parsmenkf.settings.option import flag
 from tests.support.launch import ROOT
 
-PAGE = ROOT / "docs" / "commands.md"
+PAGE = ROOT / "docs" / "reference" / "commands.md"
 _MARK = "<!-- The rest is written by: python -m tests.support.commands_page -->\n"
 
 

@@ -86,7 +86,7 @@ def _from_a_long_run(model: Model, ensemble: ByMember, streams: Streams, std: fl
 
 
 def _paper_lorenz96(size: int, members: int) -> Experiment:
-    """The reading that comes nearest to the paper's table: see docs/paper.md."""
+    """The reading that comes nearest to the paper's table: see docs/reference/paper.md."""
     defaults = {"cycles": 100, "observed": 1.0, "obs_error": 0.01, "initial_std": 0.05, "inflation": 1.04}
     return Experiment(
         partial(Lorenz96, size),
