@@ -119,19 +119,21 @@ def refuse_links(path: Path) -> None:
     """Refuse a NetCDF-4 file that keeps values in other files, which writing to a copy would change."""
     import h5py
 
-    def lies_elsewhere(name: bytes) -> bool:  # the low-level calls take a quarter of the time
-        if root.links.get_info(name).type == h5py.h5l.TYPE_EXTERNAL:
-            return True
+    def lies_elsewhere(name: bytes, link: Any) -> bytes | None:  # the low-level calls are four times as fast
+        if link.type == h5py.h5l.TYPE_EXTERNAL:
+            return name
         with suppress(KeyError):
             if isinstance(item := h5py.h5o.open(root, name), h5py.h5d.DatasetID):
                 made = item.get_create_plist()
-                return bool(made.get_layout() == h5py.h5d.VIRTUAL or made.get_external_count())
-        return False
+                return name if made.get_layout() == h5py.h5d.VIRTUAL or made.get_external_count() else None
+        return None
 
     with suppress(OSError), h5py.File(path, "r") as file:
         root = h5py.h5g.open(file.id, b"/")
-        for name in map(os.fsdecode, filter(lies_elsewhere, root)):
-            raise InputError(f"{path} keeps {name} in another file. Make it whole first, as nccopy does.")
+        if name := root.links.visit(lies_elsewhere, info=True):
+            raise InputError(
+                f"{path} keeps {os.fsdecode(name)} in another file. Make it whole first, as nccopy does."
+            )
 
 
 def place(variable: Variable) -> str:

@@ -1,3 +1,4 @@
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -5,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parsmenkf.errors import InputError
-from parsmenkf.formats.netcdf import open_dataset, read_values
+from parsmenkf.formats.netcdf import open_dataset, read_values, refuse_links
 from parsmenkf.formats.packing import Packing
 from parsmenkf.formats.paths import expand
 from tests.support.files import write_nc
@@ -115,3 +116,15 @@ def test_that_globs_expand_in_natural_order_and_each_file_comes_once(tmp_path):
     assert [path.name for path in found] == ["m[1].nc", "m2.nc", "m10.nc"]
     with pytest.raises(InputError, match=r"x\*\.nc matches no file"):
         expand(["m2.nc", "x*.nc"], tmp_path)
+
+
+@pytest.mark.parametrize("name", ["t", "core/ocean/t"])
+def test_that_a_link_to_another_file_is_refused_in_any_group(tmp_path, name):
+    with h5py.File(tmp_path / "other.h5", "w") as other, h5py.File(tmp_path / "member.h5", "w") as member:
+        other["t"], member["core/ocean/s"] = np.ones(3), np.ones(3)
+        member["core/same"] = h5py.SoftLink("/core/ocean/s")
+    refuse_links(tmp_path / "member.h5")
+    with h5py.File(tmp_path / "member.h5", "a") as member:
+        member[name] = h5py.ExternalLink(tmp_path / "other.h5", "t")
+    with pytest.raises(InputError, match=f"keeps {name} in another file"):
+        refuse_links(tmp_path / "member.h5")
