@@ -1,5 +1,13 @@
 """How a job speaks. The command line prints what the root rank says; this base class stays silent."""
 
+from collections.abc import Callable
+
+Warn = Callable[[str], None]  # takes a warning, as Listener.warn does
+
+
+def ignore(warning: str) -> None:
+    """The `Warn` of a caller that wants none."""
+
 
 class Listener:
     def note(self, text: str) -> None:

@@ -1,6 +1,6 @@
 """From an xarray Dataset to arrays that are seen as a file, and back. It undoes what opening has decoded."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from parsmenkf.formats.ensemble.records import EPOCH
 from parsmenkf.formats.held import Held, HeldVariable
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import OPEN
+from parsmenkf.listener import Warn
 from parsmenkf.parallel.team import Team
 
 _PACKING, _VALID = ("scale_factor", "add_offset"), ("valid_range", "valid_min", "valid_max")
@@ -123,7 +124,7 @@ def _drop_checksums(item: Any, before: Any, after: Any) -> None:
     item.attrs = {key: value for key, value in item.attrs.items() if key not in dropped}
 
 
-def widen_packings(team: Team, dataset: Any, names: Collection[str], warn: Callable[[str], None]) -> None:
+def widen_packings(team: Team, dataset: Any, names: Collection[str], warn: Warn) -> None:
     """Change an encoding whose integers would wrap round when xarray writes the analysis. Collective."""
     own = {} if dataset is None else {str(n): v for n, v in dataset.variables.items() if str(n) in names}
     packings = {name: found for name in own if (found := _packing(own[name])) and found.is_packed}

@@ -1,7 +1,6 @@
 """The members that the ranks pass as xarray objects, as one ensemble. Only the first one is sent to all."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from parsmenkf.formats.ensemble.members import MemberFile, MemberFiles, compare_
 from parsmenkf.formats.ensemble.records import choose_record
 from parsmenkf.formats.held import Held, HeldVariable
 from parsmenkf.formats.netcdf import is_numeric
+from parsmenkf.listener import Warn
 from parsmenkf.parallel.team import Team
 from parsmenkf.state import cf
 
@@ -66,7 +66,7 @@ def member_dimension(team: Team, dataset: Any, name: str, given: str | None, lon
 
 
 def hold_members(
-    team: Team, dataset: Any, name: str, dim: str | None, when: str | None, warn: Callable[[str], None] | None
+    team: Team, dataset: Any, name: str, dim: str | None, when: str | None, warn: Warn | None
 ) -> HeldMembers:
     """With `warn`, the members must be of one date. Collective."""
     holders = team.blocks(0 if dataset is None else dataset.sizes[dim] if dim else 1)

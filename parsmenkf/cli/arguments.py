@@ -76,10 +76,6 @@ def command_options(command: str) -> dict[str, Option]:
     return options_of(_SETTINGS[command], command) if command in _SETTINGS else {}
 
 
-def build_parser() -> argparse.ArgumentParser:
-    return _parsers()[0]
-
-
 def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
     """Return the program's parser, and each command's."""
     parser = _Parser(

@@ -83,7 +83,7 @@ def describe_blas() -> tuple[str, int]:
 
 
 def run_doctor(team: "Team", listener: Listener) -> None:
-    """Collective."""
+    """Describe BLAS and the hosts, warn of their faults, and check a known analysis. Collective."""
     from parsmenkf.commands.known_answer import largest_errors
 
     blas, threads = describe_blas()

@@ -215,8 +215,8 @@ class Checkpointer:
 
     def _refuse_changes(self, saved: Checkpoint) -> None:
         # A setting that a later version adds is compared with its default.
-        defaults = summary.plain(type(self._settings)().for_command(self._output.command))
-        then, now = defaults | saved.settings, summary.plain(self._recorded)
+        defaults = summary.jsonable(type(self._settings)().for_command(self._output.command))
+        then, now = defaults | saved.settings, summary.jsonable(self._recorded)
         names = ["command"] if then["command"] != now["command"] else list(now | then)
         changes = [
             f"{name} was {_shown(then.get(name))} and is now {_shown(now.get(name))}"

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from parsmenkf.analysis.outcome import Outcome
 from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.listener import Warn
 from parsmenkf.settings.method import Method
 
 M = TypeVar("M", bound=Method)
@@ -74,7 +75,7 @@ def run_cycles(
     ensemble: CycledEnsemble[Any],
     goes_on: Callable[[], bool],
     record: Callable[[CycleReport], None],
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> None:
     """Cycle for as long as `goes_on`, which may also save the ensemble or raise. Collective."""
     warned: set[str] = set()

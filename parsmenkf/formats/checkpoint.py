@@ -25,10 +25,10 @@ import numpy as np
 
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import history
-from parsmenkf.formats.atomic import remove, temporary_name
+from parsmenkf.formats.atomic import flush, remove, temporary_name
 from parsmenkf.formats.cycle_state import CycleState
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.summary import plain
+from parsmenkf.formats.summary import jsonable
 from parsmenkf.kernels.arrays import Array, pieces, row_pieces
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
@@ -241,7 +241,7 @@ def _write_state(
     with _created(path) as file:
         file.attrs.update(cycle=state.cycle, seconds=seconds, rows=n_rows)
         file["live"], file["pieces"] = state.live, shares.counts
-        file["settings"], file["notes"] = json.dumps(plain(settings)), json.dumps(plain(state.notes))
+        file["settings"], file["notes"] = json.dumps(jsonable(settings)), json.dumps(jsonable(state.notes))
         file.create_group("inflation").update(state.inflation)
         file.create_group("arrays").update(state.arrays)
 
@@ -272,16 +272,8 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def _seal(path: Path) -> dict[str, str]:
-    _flush(path)
+    flush(path)
     return {path.name: _digest(path)}
 
 
@@ -303,16 +295,16 @@ def _check(path: Path, sums: Mapping[str, str]) -> None:
 
 
 def _publish(partial: Path, path: Path) -> None:
-    _flush(partial / _SUMS)
+    flush(partial / _SUMS)
     with suppress(OSError):  # not every file system flushes folders
-        _flush(partial)
+        flush(partial)
     # A checkpoint of this cycle or a later one is damaged, or the job would have resumed from it.
     for damaged in _finished(path.parent):
         if int(damaged.name) >= int(path.name):
             _discard(damaged)
     partial.rename(path)
     with suppress(OSError):
-        _flush(path.parent)
+        flush(path.parent)
     for old in _finished(path.parent)[:-KEPT]:
         _discard(old)
 

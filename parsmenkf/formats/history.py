@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.formats.atomic import replacing
-from parsmenkf.formats.summary import plain
+from parsmenkf.formats.summary import jsonable
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.version import VERSION
 
@@ -98,7 +98,7 @@ def encode_history(history: History) -> bytes:
             version=VERSION,
             command=history.command,
             title=history.title,
-            settings=json.dumps(plain(history.settings)),
+            settings=json.dumps(jsonable(history.settings)),
             unscored=history.unscored,
             quantity=history.quantity,
             units=history.units,

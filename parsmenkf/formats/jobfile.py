@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from parsmenkf import plugins
-from parsmenkf.errors import InputError, suggest
+from parsmenkf.errors import InputError
 from parsmenkf.formats.observations.source import Source, parse_source
 from parsmenkf.settings import values
-from parsmenkf.settings.job import Settings, parse_keys
+from parsmenkf.settings.job import Settings, parse_keys, unknown_key
 from parsmenkf.settings.option import options_of
 from parsmenkf.settings.start import Perturbation, Simulation
 from parsmenkf.state.conventions import KEYS, Conventions, parse_conventions
@@ -56,9 +56,7 @@ def read_job(path: Path, command: str) -> Job:
     known = ("files", *KEYS, *_IN_ENSEMBLE)
     for name in ensemble:
         if name not in known:
-            setting = name in options_of(Settings)
-            remedy = "Put it at the top of the file, above every table." if setting else suggest(name, known)
-            raise InputError(f"{path}: [ensemble] has no key {name!r}. {remedy}")
+            raise unknown_key(name, known, f"{path}: [ensemble]")
         if name in _IN_ENSEMBLE and keys.setdefault(name, ensemble[name]) != ensemble[name]:
             raise InputError(f"{path} gives {name} both at the top and under [ensemble]. Keep one.")
     if isinstance(keys.get("filter"), str):

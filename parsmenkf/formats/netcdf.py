@@ -204,7 +204,11 @@ def read_values(variable: Variable, index: Any = ...) -> Array:
 
 def read_texts(variable: Variable) -> list[str]:
     """Return the strings of a string or character variable, flattened."""
-    raw = read_raw(variable)
+    return texts_of(read_raw(variable))
+
+
+def texts_of(raw: NDArray[Any]) -> list[str]:
+    """Return stored strings, or characters along the last axis, as a flat list of stripped texts."""
     if raw.dtype.kind == "S" and raw.size:
         rows = raw.reshape(-1, raw.shape[-1] if raw.ndim else 1)
         return [row.tobytes().decode(errors="replace").strip(" \0") for row in rows]

@@ -4,7 +4,6 @@ statistics.nc      the cycle's own, with a leading dimension time
 observations.nc    each observation that was read, with its departures, along the dimension obs
 """
 
-import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.formats import netcdf
-from parsmenkf.formats.atomic import remove
+from parsmenkf.formats.atomic import flush, remove
 from parsmenkf.formats.deflate import Chunk, Declared, write_deflated
 from parsmenkf.formats.disk import writing
 from parsmenkf.formats.ensemble import groups, outline, statistics
@@ -89,8 +88,7 @@ def keep_cycle(
     with team.together(), writing(kept, out):
         if team.is_root:
             for path in staged.iterdir():  # a checkpoint may vouch for them next
-                with path.open("rb") as file:
-                    os.fsync(file.fileno())
+                flush(path)
             kept.parent.mkdir(exist_ok=True)
             staged.rename(kept)
 

@@ -23,7 +23,7 @@ _GAP_VALUES = 2**10  # reading through a gap this long costs less than another c
 
 
 class ScratchStore:
-    """A matrix (rows, members). As with an array, `store.T[members, rows]` takes a few members."""
+    """A matrix (rows, members). Indexing takes rows with all members, and `move_members` a few members."""
 
     def __init__(self, folder: Path, n_rows: int, n_members: int, dtype: Any = np.float64) -> None:
         self.shape, self.dtype = (n_rows, n_members), np.dtype(dtype)
@@ -37,10 +37,6 @@ class ScratchStore:
     def close(self) -> None:
         """The file has no name, so it also goes if the job is killed."""
         self._file.close()
-
-    @property
-    def T(self) -> "_ByMember":
-        return _ByMember(self)
 
     def __getitem__(self, rows: Rows) -> Array:
         block = np.empty((count(rows), self.shape[1]), self.dtype)
@@ -114,19 +110,6 @@ class ScratchStore:
         except OSError:
             with writing(f"The scratch file in {self._folder}", self._folder):
                 raise
-
-
-class _ByMember:
-    def __init__(self, store: ScratchStore) -> None:
-        self._store = store
-
-    def __getitem__(self, index: tuple[slice, Rows]) -> Array:
-        block = np.empty((count(index[0]), count(index[1])), self._store.dtype)
-        self._store.move_members(block, *index, write=False)
-        return block
-
-    def __setitem__(self, index: tuple[slice, Rows], block: Array) -> None:
-        self._store.move_members(np.ascontiguousarray(block, self._store.dtype), *index, write=True)
 
 
 def _spans(rising: Indices, width: int) -> Iterator[tuple[int, int, int, int, bool]]:

@@ -16,14 +16,14 @@ FORMAT = 1
 NAME = "summary.json"
 
 
-def plain(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
     """Return the value in JSON's own types. JSON has no NaN, so that becomes null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [jsonable(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value if value is None or isinstance(value, int | float | str) else str(value)
@@ -31,7 +31,7 @@ def plain(value: Any) -> Any:
 
 def write_summary(folder: Path, contents: Mapping[str, Any]) -> None:
     with replacing(folder / NAME) as temporary:
-        text = json.dumps(plain({"format": FORMAT, "version": VERSION, **contents}), indent=2)
+        text = json.dumps(jsonable({"format": FORMAT, "version": VERSION, **contents}), indent=2)
         temporary.write_text(text + "\n", encoding="utf-8")
 
 

@@ -1,12 +1,12 @@
 """Observations into the units of the ensemble, and into its kind of sea temperature."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Indices, Mask
+from parsmenkf.listener import Warn
 from parsmenkf.observations import names
 from parsmenkf.observations.set import Labels, ObservationSet
 from parsmenkf.state import units
@@ -29,9 +29,7 @@ _USUAL = {
 _PERCENTAGES = r"rh|hum|hur|conc|frac|ice|sic|cover|cloud|albedo|sat"
 
 
-def assume_units(
-    table: ObservationSet, rows: Indices, name: str, field: Field, warn: Callable[[str], None]
-) -> None:
+def assume_units(table: ObservationSet, rows: Indices, name: str, field: Field, warn: Warn) -> None:
     """Give units to the rows of a quantity or type `name` that declare none. Collective.
 
     Where the values do not suit the usual units, they are left to be in the field's.

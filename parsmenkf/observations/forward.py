@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, RunError
 from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.listener import Warn
 from parsmenkf.observations.set import FAR_FROM_GROUND, NO_PREDICTION, ON_LAND, OUTSIDE_GRID, ObservationSet
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.expressions import Points, Values
@@ -41,7 +42,7 @@ class Members:
 class ForwardOperator(Protocol):
     """None of these communicates."""
 
-    def locate(self, table: ObservationSet, rows: Indices, warn: Callable[[str], None]) -> Sites:
+    def locate(self, table: ObservationSet, rows: Indices, warn: Warn) -> Sites:
         """Return a site for each row, and reject the rows that no member could predict."""
 
     def fields(self, sites: Sites) -> tuple[str, ...]:
@@ -57,7 +58,7 @@ class ModelPredictions:
     rows: Indices  # of the table, rising
     first: int  # the place of this rank's first among all
 
-    def locate(self, table: ObservationSet, rows: Indices, warn: Callable[[str], None]) -> Sites:
+    def locate(self, table: ObservationSet, rows: Indices, warn: Warn) -> Sites:
         return self.first + self.rows.searchsorted(rows)
 
     def fields(self, sites: Sites) -> tuple[str, ...]:
@@ -78,7 +79,7 @@ class UserOperator:
     description: StateDescription
     text_width: int  # of the longest text in any rank's rows
 
-    def locate(self, table: ObservationSet, rows: Indices, warn: Callable[[str], None]) -> Sites:
+    def locate(self, table: ObservationSet, rows: Indices, warn: Warn) -> Sites:
         numbers = {**table.position, "level": table.level, "time": table.time}
         texts = {name: getattr(table, name) for name in ("level_kind", "level_units", "id")}
         columns = [*((name, "f8") for name in numbers), *((name, f"U{self.text_width}") for name in texts)]

@@ -1,12 +1,13 @@
 """Observations' levels in terms of a field's own vertical coordinate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.listener import Warn
 from parsmenkf.observations.exchange import find_repeats
 from parsmenkf.observations.set import MISSING_POSITION, OUTSIDE_GRID, ObservationSet
 from parsmenkf.observations.surface import is_off_surface, surface_of
@@ -32,7 +33,7 @@ def own_levels(
     rows: Indices,
     field: Field,
     with_levels: frozenset[str],
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> tuple[Array, NDArray[np.int8]]:
     """Return the levels of some rows, and for each what it is measured on. Reject those that lack one.
 
@@ -158,7 +159,7 @@ def _by_formula(
     return levels * factor, kind
 
 
-def warn_of_profiles(table: ObservationSet, rows: Indices, field: Field, warn: Callable[[str], None]) -> None:
+def warn_of_profiles(table: ObservationSet, rows: Indices, field: Field, warn: Warn) -> None:
     """One level may be a station's altitude, but not several at one place and time. Collective."""
     rows = np.sort(rows[np.isfinite(table.level[rows])])
     place = {name: column[rows] for name, column in (("", table.time), *table.position.items())}
@@ -172,7 +173,7 @@ def warn_of_profiles(table: ObservationSet, rows: Indices, field: Field, warn: C
 
 
 def _warn_of_assumed_units(
-    table: ObservationSet, rows: Indices, field: Field, vertical: Vertical, warn: Callable[[str], None]
+    table: ObservationSet, rows: Indices, field: Field, vertical: Vertical, warn: Warn
 ) -> None:
     """A depth in metres, read in a grid's centimetres, would pass for one in the top layer."""
     if units.measures(vertical.units, "m") and not units.same_units(vertical.units, "m"):
@@ -185,9 +186,7 @@ def _warn_of_assumed_units(
             )
 
 
-def _warn_of_level_numbers(
-    table: ObservationSet, rows: Indices, vertical: Vertical, warn: Callable[[str], None]
-) -> None:
+def _warn_of_level_numbers(table: ObservationSet, rows: Indices, vertical: Vertical, warn: Warn) -> None:
     """Whoever has not noticed an unlisted coordinate may have counted the levels."""
     if vertical.unlisted and vertical.coordinate and vertical.size > 1:
         bare = rows[(table.level_kind.equals("") & table.level_units.equals(""))[rows]]

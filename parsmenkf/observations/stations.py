@@ -1,12 +1,12 @@
 """The pressure at a station, which seldom stands at the altitude of the model's ground."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Indices, Mask
+from parsmenkf.listener import Warn
 from parsmenkf.observations.forward import FAILED, OFF_GROUND, Members, Predictions, Sites
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import ON_AXIS
@@ -25,7 +25,7 @@ _GRAVITY, _GAS, _LAPSE = 9.80665, 287.04, 0.0065  # m s-2, J kg-1 K-1 and K m-1
 class StationPressure(Interpolation):
     """p = ps exp(-g dz / (R Tv)), for a station dz above the ground, and the mean Tv of the air between."""
 
-    def locate(self, table: ObservationSet, rows: Indices, warn: Callable[[str], None]) -> Sites:
+    def locate(self, table: ObservationSet, rows: Indices, warn: Warn) -> Sites:
         raised = _raised(table)[rows]
         levels = table.level.copy()
         levels[rows[raised]] = np.nan
@@ -97,9 +97,7 @@ class StationPressure(Interpolation):
             ) from None
 
 
-def name_stations(
-    names: Labels, table: ObservationSet, description: StateDescription, warn: Callable[[str], None]
-) -> Labels:
+def name_stations(names: Labels, table: ObservationSet, description: StateDescription, warn: Warn) -> Labels:
     """Return the state's `names` for the rows, with CF's own for a pressure that comes with an altitude."""
 
     def is_pressure(name: str) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.kernels.arrays import Indices, Mask
+from parsmenkf.listener import Warn
 from parsmenkf.observations import conversion, stations
 from parsmenkf.observations.forward import ForwardOperator, ModelPredictions, Sites, UserOperator
 from parsmenkf.observations.interpolation import Interpolation
@@ -24,7 +25,6 @@ from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import Field
 from parsmenkf.state.header import short_name
 
-Warn = Callable[[str], None]
 Key = tuple[int, str]  # of a type: its source and its variable
 
 

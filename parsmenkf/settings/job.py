@@ -1,6 +1,6 @@
 """The settings of the commands twin, analyze and run. A flag and a job file's key share one name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -274,3 +274,10 @@ def parse_keys(command: str, keys: Mapping[str, Any], source: str) -> dict[str, 
             hint = f"It is a setting of {listed(other.commands)}." if other else suggest(name, known)
             raise InputError(f"{source}: {command} has no setting {name!r}. {hint}")
     return {name: known[name].parse(value, f"{source}: {name}") for name, value in keys.items()}
+
+
+def unknown_key(name: str, known: Iterable[str], place: str, command: str | None = None) -> InputError:
+    """Return the error for a key that a table lacks. A setting written below a table's heading joins it."""
+    setting = name in options_of(Settings, command)
+    remedy = "Put it at the top of the file, above every table." if setting else suggest(name, known)
+    return InputError(f"{place} has no key {name!r}. {remedy}")

@@ -50,6 +50,7 @@ class Candidate:
 
 
 def scalars(candidates: Iterable[Candidate], role: str, listed: Sequence[str]) -> list[Candidate]:
+    """Return the single numbers of that role that a field lists, or that have a position's name."""
     return [
         c
         for c in candidates
@@ -101,12 +102,12 @@ def _says_level(variable: Variable) -> bool:
 
 
 def on_tiles(c: Candidate) -> bool:
-    """Positions with three dimensions are those of a cube's faces, unless they vary with the level."""
+    """Tell a position on several tiles: it has three dimensions, and none of them is vertical."""
     flat = len(c.own_dims) == 3 and not any(map(cf.is_vertical_name, c.own_dims))
     return flat and c.role in ("lon", "lat")
 
 
 def spare_dims(variable: Variable, lengths: Mapping[str, int], role: str) -> list[str]:
-    """A surface field takes the top of a layered mask."""
+    """Return the vertical dimensions of a layered mask, of which a surface field takes the top."""
     flat = role in ("mask", "land") and sum(length > 1 for length in lengths.values()) <= 2
     return [dim for dim in variable.lengths if flat and cf.is_vertical_name(dim)]

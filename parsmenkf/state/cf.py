@@ -45,6 +45,7 @@ def positive(variable: Variable) -> str:
 
 
 def says(pattern: str, text: str) -> bool:
+    """Tell whether a regular expression matches the whole text, in any letter case."""
     return re.fullmatch(pattern, text, re.IGNORECASE) is not None
 
 
@@ -134,7 +135,7 @@ def is_vertical_name(name: str) -> bool:
 
 
 def is_vertical(variable: Variable) -> bool:
-    """For a variable that is known to be a coordinate."""
+    """Tell whether a variable that is known to be a coordinate is a vertical one."""
     axis = text_attribute(variable, "axis").upper()
     if axis in ("X", "Y", "T"):
         return False

@@ -1,12 +1,13 @@
 """The columns of a state in files, for the filters that localize. No rank lists them all."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import CACHE_VALUES, Array, Indices, Rows, pieces
+from parsmenkf.listener import Warn
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember
 from parsmenkf.parallel.team import Team
@@ -101,7 +102,7 @@ class CellLevels:
 
 
 def _finite_mean(rows: Array) -> Array:
-    """A layer may have vanished in some members."""
+    """Return each row's mean over its finite values, since a layer may have vanished in some members."""
     finite = np.isfinite(rows)
     with np.errstate(invalid="ignore"):
         return np.where(finite, rows, 0).sum(axis=1) / finite.sum(axis=1)
@@ -182,7 +183,7 @@ def grid_columns(
     )
 
 
-def warn_of_unplaced(unplaced: Sequence[GridColumns], state: ByMember, warn: Callable[[str], None]) -> None:
+def warn_of_unplaced(unplaced: Sequence[GridColumns], state: ByMember, warn: Warn) -> None:
     """Skipped land has no position either, but there the members agree. A sample tells. Collective."""
     for columns in unplaced:
         number = min(columns.count, max(_SAMPLE // columns.starts.size, 1))
@@ -197,6 +198,7 @@ def warn_of_unplaced(unplaced: Sequence[GridColumns], state: ByMember, warn: Cal
 
 
 def rounds_of(columns: GridColumns, state: ByMember) -> Iterator[list[Rows]]:
+    """Yield each rank's state rows of the columns, a slab at a time."""
     ranks, step = state.team.size, max(state.slab_rows(SLAB_VALUES) // columns.starts.size, 1)
     for part in pieces(columns.count, ranks * step):
         yield [columns.rows(own).ravel() for own in np.array_split(np.arange(part.start, part.stop), ranks)]

@@ -13,7 +13,10 @@ from parsmenkf.state.header import Variable
 
 
 def in_degrees(lon: Array, lat: Array, pair: Sequence[Variable], separate: bool) -> tuple[Array, Array]:
-    """`pair` are their variables, and `separate` says that each is an axis of its own."""
+    """Return longitudes and latitudes in degrees east and north, with NaN for missing codes.
+
+    `pair` are their variables, and `separate` says that each is an axis of its own.
+    """
     factors = [cf.to_degrees(variable) for variable in pair]
     remedy = (
         f'Say which under [ensemble] in a job file, as attributes."{pair[0].name}|{pair[1].name}" = '
@@ -33,7 +36,7 @@ def in_degrees(lon: Array, lat: Array, pair: Sequence[Variable], separate: bool)
 
 
 def _is_code(angles: Array) -> Mask:
-    """Such as -999, where a model skips a block of land. A longitude of -99 is one."""
+    """Tell which are missing codes such as -999, where a model skips land. But -99 is a longitude."""
     found = np.abs(angles) > 720
     found[found] = np.isin(angles[found], MISSING_CODES)
     return found

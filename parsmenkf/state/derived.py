@@ -12,7 +12,10 @@ from parsmenkf.state.scope import FileScope, onto
 
 
 def derived_field(name: str, scope: FileScope, fields: Mapping[str, Field], placed: bool) -> Field:
-    """`placed` says that its positions are named, so that the caller will find its horizontal grid."""
+    """Return a derived quantity as a field, on the grid and the levels of those that it is made of.
+
+    `placed` says that its positions are named, so that the caller will find its horizontal grid.
+    """
     definition, values = scope.definition(name)
     at = f"{scope.derived[name].place} derived.{name}"
     likes = [fields[like] for like in definition.like if like in fields][:1]

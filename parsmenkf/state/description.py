@@ -1,12 +1,13 @@
 """The state's description: what the members hold and where it lies. It has no member's values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from parsmenkf.errors import InputError, suggest
+from parsmenkf.listener import Warn
 from parsmenkf.state import cf, grid_file, units
 from parsmenkf.state.conventions import MASKS, Conventions, matches
 from parsmenkf.state.derived import derived_field
@@ -17,7 +18,7 @@ from parsmenkf.state.levels import inherit_levels, with_levels
 from parsmenkf.state.placement import Placer
 from parsmenkf.state.roles import DIRECTION, special_role, wraps_message
 from parsmenkf.state.scope import FileScope
-from parsmenkf.state.staggering import placed
+from parsmenkf.state.staggering import with_edge_positions
 from parsmenkf.state.stored import Roles, integer_field, stored_fields
 
 STATION_LIMIT = 150.0  # m between a station and the model's ground
@@ -124,9 +125,12 @@ def describe(
     grid: Header | None,
     job: Conventions,
     model: Conventions | None,
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> StateDescription:
-    """`members` are the first member's files. The job's word comes before that of the model's conventions."""
+    """Return the state's description, from the headers of the first member's files and of the grid file.
+
+    The job's word comes before that of the model's conventions.
+    """
     stated = [job, *([model, *model.included] if model else [])]
     members, grid = [_amended(header, stated) for header in members], grid and _amended(grid, stated)
     grid = grid and grid_file.with_attributes_of(members, grid)
@@ -148,7 +152,7 @@ def describe(
             fields.setdefault(name, whole)
     scope.read_from_members(fields)
     if model and not model.is_fallback:
-        fields = {name: placed(field, scope) for name, field in fields.items()}
+        fields = {name: with_edge_positions(field, scope) for name, field in fields.items()}
         scope.read_from_members(fields)
     fields = {name: with_levels(field, scope) if name in usual else field for name, field in fields.items()}
     fields |= {name: inherit_levels(fields[name], fields) for name in usual if name in fields}
@@ -187,7 +191,7 @@ def _amended(header: Header, stated: Sequence[Conventions]) -> Header:
 
 
 def _least(attributes: Mapping[str, str], variable: Variable) -> float:
-    """A stated valid_min bounds the analysis, as that of a layer's thickness must."""
+    """Return the stated valid_min, which bounds the analysis, as that of a layer's thickness must."""
     try:
         return float(attributes.get("valid_min", "-inf"))
     except ValueError:

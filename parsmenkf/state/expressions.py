@@ -84,6 +84,7 @@ def position(dim: Dimension) -> Expression:
 
 
 def combined(combine: Callable[..., Values], *operands: Expression) -> Expression:
+    """Return the expression that applies `combine` to its operands' Values at the same points."""
     lengths: dict[str, int] = {}
     for operand in sorted(operands, key=lambda operand: -len(operand.lengths)):
         for dim, length in operand.lengths.items():
@@ -238,7 +239,7 @@ def total(x: Expression, dim: Dimension) -> Expression:
 
 
 def _along(x: Expression, dim: Dimension) -> Dimension:
-    """A member's several files may give one name to dimensions of different lengths."""
+    """Return the dimension with the length that x has along it, which may differ among a member's files."""
     if dim.name not in x.lengths and dim.length > 1:
         raise Unfit(f"its argument lacks the dimension {dim.name}, and has {', '.join(x.lengths) or 'none'}.")
     return Dimension(dim.name, x.lengths.get(dim.name, 1))

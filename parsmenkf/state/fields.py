@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.kernels.arrays import OPEN, Array, Indices, Limits, Mask, Rows
-from parsmenkf.state.expressions import Expression, Points
+from parsmenkf.state.expressions import Dimension, Expression, Points
 from parsmenkf.state.grids.stencils import Grid
 from parsmenkf.state.storage import Storage
 
@@ -82,6 +82,11 @@ class Vertical:
     def levels(self) -> Array | None:
         return None if self.coordinate is None or self.varying else self.coordinate.values.ravel()
 
+    def axis_is(self, kind: str) -> bool:
+        """Tell whether the coordinate can be a depth, pressure, altitude or height above the ground."""
+        datum = {"altitude": "sea level", "height": "ground"}.get(kind)
+        return self.kind == ("height" if datum else kind) and self.datum in ("", datum)
+
 
 @dataclass(frozen=True)
 class LandMask:
@@ -122,6 +127,12 @@ class Field:
     @property
     def layers(self) -> int:
         return self.vertical.size if self.vertical else 1
+
+    @property
+    def level_dim(self) -> Dimension:
+        """The vertical dimension by its name in formulas, which is empty if there is none."""
+        dim = (self.vertical and self.vertical.dim) or ""
+        return Dimension(self.meets.get(dim, dim), self.layers)
 
     def points(self, layers: Indices, locations: Indices) -> Points:
         """Return the indices of some layers at some locations of the horizontal grid, which broadcast."""

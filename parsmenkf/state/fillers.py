@@ -21,7 +21,7 @@ _MAY_BE_ZERO = r"flux|tend|incr|anom|pert|grad|ice|snow|bias|diff"
 
 
 def is_filler(field: Field, values: Array) -> Mask:
-    """Ocean models store land as 0, which is no salinity or temperature that all members would agree on."""
+    """Tell which values are missing codes, or the 0 that an ocean's salinity or temperature has on land."""
     found = (values <= _BELOW) | (values >= _ABOVE)
     found[found] = np.isin(values[found], MISSING_CODES)
     return found | (values == 0) if _never_zero(field) and not _land_is_known(field) else found
@@ -37,10 +37,10 @@ def stands_out(field: Field, values: Array) -> Mask:
 
 
 def _land_is_known(field: Field) -> bool:
-    """Then a zero is a river's salinity. A flat mask does not tell where level layers meet the floor."""
+    """Tell whether the mask covers all land. A flat one does not show where level layers meet the floor."""
     if not (field.mask and field.layers > 1 and field.vertical and field.vertical.dim):
         return field.mask is not None
-    dim = field.meets.get(field.vertical.dim, field.vertical.dim)
+    dim = field.level_dim.name
     return dim in field.mask.values.lengths or bool(field.vertical.varying and not field.vertical.kind)
 
 

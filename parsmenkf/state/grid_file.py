@@ -1,11 +1,12 @@
 """Checks that a grid file is that of the members."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from parsmenkf.errors import InputError
+from parsmenkf.listener import Warn
 from parsmenkf.state import cf
 from parsmenkf.state.fields import Field
 from parsmenkf.state.header import Header
@@ -35,7 +36,7 @@ def with_attributes_of(members: Sequence[Header], grid: Header) -> Header:
 
 
 def compare_directions(member: Header, grid: Header) -> None:
-    """A grid file whose axis runs the other way would put every value and mask in the wrong place."""
+    """Refuse a grid file whose axis runs the other way, which would misplace every value and mask."""
     for name in member.dimensions:
         pair = [
             h.variables[name] for h in (member, grid) if name in h.variables and h.variables[name].numeric
@@ -51,10 +52,8 @@ def compare_directions(member: Header, grid: Header) -> None:
                 )
 
 
-def compare_positions(
-    member: Header, grid: Header, named: Collection[str], warn: Callable[[str], None]
-) -> None:
-    """The grid file may be another domain's, or give cells' centres where the members mean faces."""
+def compare_positions(member: Header, grid: Header, named: Collection[str], warn: Warn) -> None:
+    """Warn if the grid file's positions differ from the member's: it may be another domain's."""
     for name, own in member.variables.items():
         theirs = grid.variables.get(name)
         if theirs is None or name in named or cf.horizontal_role(own) not in ("lon", "lat"):
@@ -70,8 +69,8 @@ def compare_positions(
                 return
 
 
-def check_is_used(grid: Header, fields: Sequence[Field], named: bool, warn: Callable[[str], None]) -> None:
-    """`named` says that a formula reads the file."""
+def check_is_used(grid: Header, fields: Sequence[Field], named: bool, warn: Warn) -> None:
+    """Refuse a grid file that serves no field, and warn of unused masks. A formula reads it if `named`."""
     masked = any(field.mask and field.mask.in_grid_file for field in fields)
     remedy = (
         "Dimensions are matched by name, so under [ensemble] in a job file pair those that differ, as "

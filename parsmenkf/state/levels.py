@@ -14,7 +14,7 @@ from parsmenkf.state.expressions import Expression, Unfit
 from parsmenkf.state.fields import Field, Levels, Vertical
 from parsmenkf.state.formulas import Formula, FormulaError, Lacking, Terms
 from parsmenkf.state.header import Variable
-from parsmenkf.state.scope import Choice, FileScope, bound, first_fault, onto, refuse
+from parsmenkf.state.scope import Choice, FileScope, bind_each, first_fault, onto, refuse_if_binding
 
 _OLD_TERMS = ("A", "B", "P0", "PS")  # before formula_terms, each had an attribute of its own
 Found = Iterator[Expression | FormulaError]
@@ -25,7 +25,7 @@ def with_levels(field: Field, scope: FileScope) -> Field:
     choices = scope.choices(field.name, field.lengths)
     for kind in LEVEL_UNITS:
         if choice := choices.get(kind):
-            field = _with(field, kind, choice, bound(choice, scope, LEVEL_UNITS[kind]))
+            field = _with(field, kind, choice, bind_each(choice, scope, LEVEL_UNITS[kind]))
     vertical = field.vertical
     axis = vertical and (vertical.varying or (vertical.coordinate and vertical.coordinate.name))
     if axis and axis in scope.variables and "level" not in choices:
@@ -65,7 +65,7 @@ def _with(field: Field, kind: str, choice: Choice, found: Found) -> Field:
             faults.append(values)
         except Unfit as cause:
             faults.append(FormulaError(f"{choice.place}: {cause}"))
-    refuse(choice, faults)
+    refuse_if_binding(choice, faults)
     if field.vertical is None or kind in field.vertical.faults:
         return field
     lacking = {**field.vertical.faults, kind: str(first_fault(faults))}

@@ -55,7 +55,10 @@ class Meshes:
     def with_cells(
         self, field: Variable, nodes: Horizontal | None, named: Mapping[str, Variable], insisted: bool
     ) -> Horizontal | None:
-        """A cut-down file may keep the whole mesh's table. Its nodes alone then place the values."""
+        """Return a field's grid with the cells of its mesh, or else `nodes` alone.
+
+        A cut-down file may keep the whole mesh's table, which is an error only if the job `insisted` on it.
+        """
         table = named.get("cells")
         own = {self._meets.get(dim, dim): dim for dim in (nodes.dims if nodes else field.lengths)}
         shared = [dim for dim in (table.lengths if table else ()) if self._meets.get(dim, dim) in own]

@@ -41,7 +41,10 @@ class Placer:
     def place(
         self, variable: Variable, lengths: Mapping[str, int], named: Mapping[str, str], insisted: bool = False
     ) -> tuple[Horizontal | None, Vertical | None]:
-        """`insisted` makes it an error if the named cells do not fit."""
+        """Return a variable's horizontal grid and vertical coordinate, where it has them.
+
+        `named` has the variables that are stated, by role. `insisted` refuses named cells that do not fit.
+        """
         candidates = {c.name: c for c in self._candidates(lengths) if c.name != variable.name}
         listed = text_attribute(variable, "coordinates").split()
         chosen = {r: self._named(variable, lengths, r, name) for r, name in named.items() if r not in CELLS}

@@ -6,7 +6,7 @@ import numpy as np
 
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.state import expressions, units
-from parsmenkf.state.expressions import Dimension, Expression, Points, Unfit
+from parsmenkf.state.expressions import Expression, Points, Unfit
 from parsmenkf.state.fields import Field
 from parsmenkf.state.staggering import Files, horizontal_lengths, locations
 
@@ -19,7 +19,7 @@ def lowest(files: Files, field: Field) -> Expression:
     kinds = vertical.formulas.keys() & {"pressure", "altitude"}
     if not kinds or (vertical.kind and vertical.levels is not None):
         raise Unfit(f"the levels of {field.name} are not known to follow the ground. Give a field at 2 m.")
-    dim = Dimension(field.meets.get(vertical.dim or "", vertical.dim or ""), vertical.size)
+    dim = field.level_dim
     levels, sign = vertical.formulas[max(kinds)].values, 1 if "pressure" in kinds else -1
     first_is_lower = expressions.comparison(lambda first, last: sign * (first - last) > 0)
     ends = [expressions.at(own, dim, end) for own in (levels, field.values) for end in (0, -1)]
@@ -27,16 +27,15 @@ def lowest(files: Files, field: Field) -> Expression:
 
 
 def level(kind: str, files: Files, field: Field) -> Expression:
-    """Return its depth, altitude or height in m, or its pressure in Pa. A sea's only layer is the top."""
+    """Return a field's depth, altitude or height in m, or pressure in Pa. A sea's only layer is the top."""
     vertical, wanted = field.vertical, "Pa" if kind == "pressure" else "m"
     if vertical and kind in vertical.formulas:
         return vertical.formulas[kind].values
     if vertical and (levels := vertical.levels) is not None and units.measures(vertical.units, wanted):
-        datum = {"altitude": "sea level", "height": "ground"}.get(kind)
         below = kind == "depth" and vertical.kind == "height" and levels.max() <= 0
-        if below or (vertical.kind == ("height" if datum else kind) and vertical.datum in ("", datum)):
+        if below or vertical.axis_is(kind):
             metres = levels * (units.factor(vertical.units, wanted) or 1) * (-1 if below else 1)
-            dim = field.meets.get(vertical.dim or "", vertical.dim or "")
+            dim = field.level_dim.name
             return expressions.constant(
                 lambda at: metres[at[dim] if len(metres) > 1 else 0], {dim: len(metres)}
             )
@@ -50,7 +49,7 @@ def level(kind: str, files: Files, field: Field) -> Expression:
 
 
 def position(axis: str, files: Files, field: Field) -> Expression:
-    """Return its longitude or latitude in degrees."""
+    """Return a field's longitude or latitude in degrees."""
     grid = field.horizontal
     if grid is None or not grid.sphere:
         raise Unfit(f"{field.name} has no longitude and latitude. Give a --grid file that has them.")

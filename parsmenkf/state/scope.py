@@ -184,7 +184,7 @@ def _overruled(found: Mapping[str, Choice]) -> set[str]:
 
 
 def first_fault(faults: Sequence[FormulaError]) -> FormulaError:
-    """A fault in a formula says more than a variable that another choice lacks."""
+    """Return the most telling fault: one in a formula comes before a variable that another choice lacks."""
     first = min(faults, key=lambda fault: bool(fault.lacking))
     names = dict.fromkeys(name for fault in faults for name in (fault.lacking, *fault.others) if name)
     return FormulaError(first.cause, first.lacking, tuple(names)[1:]) if first.lacking else first
@@ -220,7 +220,7 @@ def _stagger_known(values: Expression, dim: Dimension, to: Dimension, offset: fl
     return moved
 
 
-def bound(choice: Choice, scope: FileScope, wanted: str = "") -> Iterator[Expression | FormulaError]:
+def bind_each(choice: Choice, scope: FileScope, wanted: str = "") -> Iterator[Expression | FormulaError]:
     """Yield each of a choice's variables or formulas, or why the files do not allow it."""
     for text in choice.texts:
         try:
@@ -233,6 +233,7 @@ def bound(choice: Choice, scope: FileScope, wanted: str = "") -> Iterator[Expres
             yield fault
 
 
-def refuse(choice: Choice, faults: Sequence[FormulaError]) -> None:
+def refuse_if_binding(choice: Choice, faults: Sequence[FormulaError]) -> None:
+    """Raise the most telling fault, if the choice is the job's own word."""
     if choice.binding:
         raise InputError(str(first_fault(faults)))

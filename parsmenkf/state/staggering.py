@@ -27,7 +27,7 @@ class Files(Protocol):
 
 
 @dataclass(frozen=True)
-class Step:
+class Stagger:
     """Index i of `to` lies at i + offset along `dim`."""
 
     dim: Dimension
@@ -46,7 +46,7 @@ class Step:
         return (index + by) % self.dim.length if self.periodic else index + by
 
 
-def steps(field: Field, like: Field, files: Files) -> list[Step]:
+def steps(field: Field, like: Field, files: Files) -> list[Stagger]:
     """Return the step along each horizontal dimension of `like`.
 
     The evidence is the two grids' positions, else the attribute cell_offset, else the dimensions' own axes,
@@ -73,11 +73,11 @@ def steps(field: Field, like: Field, files: Files) -> list[Step]:
             offset = _between_axes(field, like, dim, to, files)
         periodic = own == other and offset != 0 and _comes_round(like, to)
         own_dim, to_dim = field.meets.get(dim, dim), like.meets.get(to, to)
-        found.append(Step(Dimension(own_dim, own), Dimension(to_dim, other), float(offset), periodic))
+        found.append(Stagger(Dimension(own_dim, own), Dimension(to_dim, other), float(offset), periodic))
     return found
 
 
-def neighbours(x: Expression, way: list[Step]) -> list[Expression]:
+def neighbours(x: Expression, way: list[Stagger]) -> list[Expression]:
     found = [x]
     for step in way:
         found = [near for own in found for near in step.neighbours(own)]
@@ -96,7 +96,7 @@ def on(files: Files, field: Field, like: Field) -> Expression:
     return replace(expressions.combined(mean, *near), like=like.name, units=field.units)
 
 
-def placed(field: Field, files: Files) -> Field:
+def with_edge_positions(field: Field, files: Files) -> Field:
     """Give a component that has no positions those on the edges of another field's cells, if one fits."""
     for like in files.fields.values() if field.horizontal is None and field.along_grid else ():
         grid = like.horizontal

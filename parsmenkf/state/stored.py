@@ -1,6 +1,6 @@
 """The members' variables as fields, each with the positions, cells and mask that are stated or found."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from parsmenkf.errors import InputError
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.listener import Warn
 from parsmenkf.state import cf, grid_file, meshes
 from parsmenkf.state.cf import text_attribute
 from parsmenkf.state.conventions import CELLS, MASKS, POSITIONS, is_fixed
@@ -16,7 +17,7 @@ from parsmenkf.state.fields import Field, LandMask
 from parsmenkf.state.formulas import FormulaError
 from parsmenkf.state.header import WHOLE_NUMBERS, Header, Selection, Variable
 from parsmenkf.state.placement import Placer
-from parsmenkf.state.scope import Choice, FileScope, bound, onto, refuse
+from parsmenkf.state.scope import Choice, FileScope, bind_each, onto, refuse_if_binding
 from parsmenkf.state.vectors import is_along_grid
 
 _PAIRS = (("lon", "lat"), ("x", "y"))
@@ -64,7 +65,7 @@ class Roles:
                         return LandMask(text, moved, role == "mask", False)
                 except Unfit as cause:
                     faults.append(FormulaError(f"{choice.place}: {cause}"))
-            refuse(choice, faults)
+            refuse_if_binding(choice, faults)
         return None
 
     def _is_formula(self, text: str) -> bool:
@@ -73,14 +74,14 @@ class Roles:
     def _values(self, text: str, choice: Choice) -> Expression | FormulaError:
         key = (text, choice.place if choice.binding else "")
         if key not in self._bound:
-            (self._bound[key],) = bound(replace(choice, texts=(text,)), self.scope)
+            (self._bound[key],) = bind_each(replace(choice, texts=(text,)), self.scope)
         return self._bound[key]
 
     def _variable(self, text: str, role: str, choice: Choice) -> str:
         """Let the placer know a formula as a variable, under the formula's text."""
         if self._is_formula(text):
             if isinstance(values := self._values(text, choice), FormulaError):
-                refuse(choice, [values])
+                refuse_if_binding(choice, [values])
             elif not values.fields:
                 name = "_".join([role, *values.lengths])
                 self.placer.computed[text] = _computed(name, values, self.placer.member.path)
@@ -98,7 +99,7 @@ def _computed(name: str, values: Expression, path: Path) -> Variable:
 
 
 def stored_fields(
-    parts: Sequence[Roles], scope: FileScope, warn: Callable[[str], None]
+    parts: Sequence[Roles], scope: FileScope, warn: Warn
 ) -> tuple[dict[str, Field], dict[str, str], dict[str, Path]]:
     """Return the fields, why the other variables are none, and the file of each usual variable."""
     fields: dict[str, Field] = {}

@@ -125,7 +125,7 @@ def factor(units: str, wanted: str) -> float | None:
 
 
 def same_units(a: str, b: str, salinity: bool = False) -> bool:
-    """Units that are not declared agree with any."""
+    """Tell whether numbers need no conversion. Units that are not declared agree with any."""
     scale, offset = conversion(a, b, salinity) or (0, 0)
     return math.isclose(scale, 1, rel_tol=1e-9) and not offset
 

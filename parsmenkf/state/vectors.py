@@ -17,7 +17,7 @@ from parsmenkf.state.grids.curvilinear import Curvilinear
 from parsmenkf.state.grids.geometry import cross
 from parsmenkf.state.grids.rectilinear import Rectilinear
 from parsmenkf.state.header import Variable
-from parsmenkf.state.staggering import Files, Step, horizontal_lengths, locations, neighbours, steps
+from parsmenkf.state.staggering import Files, Stagger, horizontal_lengths, locations, neighbours, steps
 
 _STANDARD = r"(^|_)[xy]_(wind|velocity|stress|transport)|grid_(east|north)ward"
 _NAMES = r"[uv](n|b|o|os|10|10m|bar|vel|ice|_ice|wind|_wind|wnd|grd|cur|oce)?|vozocrtx|vomecrty"
@@ -77,13 +77,13 @@ def component(which: int, files: Files, u: Field, v: Field, angle: Expression | 
     return replace(expressions.combined(combine, *parts, *factors), like=like.name, units=u.units)
 
 
-def _meeting_place(files: Files, u: Field, v: Field) -> tuple[Field, list[list[Step]]]:
+def _meeting_place(files: Files, u: Field, v: Field) -> tuple[Field, list[list[Stagger]]]:
     """Return a field on the grid that needs the least averaging, and the ways there from u and from v."""
     placed = [field for field in (u, v, *files.fields.values()) if field.horizontal]
     crowds, options, faults = Counter(field.horizontal for field in placed), [], []
 
     def alike(field: Field) -> tuple[bool, ...]:
-        same_levels = bool(field.vertical and u.vertical) and _level(field) == _level(u)
+        same_levels = bool(field.vertical and u.vertical) and field.level_dim == u.level_dim
         return same_levels or field.layers == u.layers == 1, field.layers == 1, field.mask is not None
 
     for grid, crowd in crowds.items():
@@ -100,16 +100,11 @@ def _meeting_place(files: Files, u: Field, v: Field) -> tuple[Field, list[list[S
     return min(options, key=lambda option: option[0])[1:]
 
 
-def _level(field: Field) -> Dimension:
-    dim = (field.vertical and field.vertical.dim) or ""
-    return Dimension(field.meets.get(dim, dim), field.layers)
-
-
 def _on_levels(v: Field, u: Field) -> Expression:
-    """Each component's file may have its own name for the levels."""
+    """Return v along the vertical dimension of u, since each one's file may have its own name for it."""
     if u.layers != v.layers:
         raise Unfit(f"{u.name} has {u.layers} levels and {v.name} {v.layers}. Name a pair of components.")
-    return Step(_level(v), _level(u), 0, False).neighbours(v.values)[0]
+    return Stagger(v.level_dim, u.level_dim, 0, False).neighbours(v.values)[0]
 
 
 def _mean(near: list[Expression]) -> Expression:

@@ -31,7 +31,7 @@ class Measure:
         assert vertical
         if self.kind:
             return vertical.formulas[self.kind].values
-        levels, dim = np.asarray(vertical.levels), field.meets.get(vertical.dim or "", vertical.dim or "")
+        levels, dim = np.asarray(vertical.levels), field.level_dim.name
         return expressions.constant(lambda points: levels[points[dim]], {dim: vertical.size})
 
 
@@ -95,10 +95,8 @@ def _measure(vertical: Vertical, unit: str, upward: str) -> Measure | None:
         sign = -1 if kind == "depth" else 1
         if kind in vertical.formulas:
             return Measure(kind, sign, unit == "lnp")
-        datum = {"altitude": "sea level", "height": "ground"}.get(kind)
-        alike = vertical.kind == ("height" if datum else kind) and vertical.datum in ("", datum)
         wanted = "m" if unit == "m" else "Pa"
-        if alike and vertical.levels is not None and units.measures(vertical.units, wanted):
+        if vertical.axis_is(kind) and vertical.levels is not None and units.measures(vertical.units, wanted):
             return Measure("", sign * (units.factor(vertical.units, wanted) or 1), unit == "lnp")
     return None
 

@@ -21,8 +21,10 @@ def test_that_the_scratch_file_behaves_as_an_array_does(tmp_path, monkeypatch, n
                 store[rows] = array[rows] = rng.normal(size=array[rows].shape)
             else:
                 index = slice(*sorted(rng.integers(n_members + 1, size=2))), rows
-                np.testing.assert_array_equal(store.T[index], array.T[index])
-                store.T[index] = array.T[index] = rng.normal(size=array.T[index].shape)
+                store.move_members(block := np.empty(array.T[index].shape), *index, write=False)
+                np.testing.assert_array_equal(block, array.T[index])
+                array.T[index] = block = rng.normal(size=block.shape)
+                store.move_members(block, *index, write=True)
             repeated = rng.integers(103, size=20)
             np.testing.assert_array_equal(store[repeated], array[repeated])
         np.testing.assert_array_equal(store[slice(0, 103)], array)

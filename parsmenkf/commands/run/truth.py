@@ -1,6 +1,6 @@
 """Scores against a known truth, as in an experiment with simulated observations. Only the root reads it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from parsmenkf.formats.ensemble import comparison, single, statistics, tiles
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.ensemble.single import Restart
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.listener import Warn
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.fields import Field
 
@@ -60,7 +61,7 @@ def errors(
     analysis: Path,
     restarts: Mapping[int, Restart],
     quantity: str,
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> dict[str, float]:
     """Return to the root the rms errors of each field that the truth holds. Collective.
 

@@ -1,6 +1,6 @@
 """The noise of a state's fields: where each cell lies in units of the lengths, and a member's values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from parsmenkf.kernels.arrays import CACHE_VALUES, Array, pieces
 from parsmenkf.kernels.noise import FARTHEST, NoiseLattice, centred_draws
 from parsmenkf.kernels.streams import Streams
 from parsmenkf.kernels.tapers import EARTH_RADIUS_KM
+from parsmenkf.listener import Warn
 from parsmenkf.state.fields import Field, Horizontal
 from parsmenkf.state.store import MemberStore
 from parsmenkf.state.vertical_scale import VerticalScale
@@ -28,7 +29,7 @@ class FieldNoise:
         length: float,
         period: Sequence[float],
         scale: VerticalScale | None,
-        warn: Callable[[str], None],
+        warn: Warn,
     ) -> None:
         self._lattices: dict[object, NoiseLattice] = {}
         self._levels: dict[str, Any] = {}

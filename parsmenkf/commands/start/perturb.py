@@ -15,7 +15,7 @@ import numpy as np
 from parsmenkf.analysis.limits import field_limits
 from parsmenkf.commands.files.ensemble import describe_files, require_one_unit
 from parsmenkf.commands.start.fields import FieldNoise, compile_noise, level_fields
-from parsmenkf.commands.start.state import Warn, job_and_keys, load_state, one_state, require
+from parsmenkf.commands.start.state import job_and_keys, load_state, one_state, require
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble.members import MemberFiles, grid_paths, member_paths
 from parsmenkf.formats.ensemble.saving import Changes, save
@@ -25,7 +25,7 @@ from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.packing import Packing
 from parsmenkf.kernels.arrays import Array, Indices, Limits, Rows
 from parsmenkf.kernels.streams import Streams
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Listener, Warn
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings

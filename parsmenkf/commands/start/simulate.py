@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsmenkf.commands.files.ensemble import FileEnsemble
-from parsmenkf.commands.start.state import Warn, job_and_keys, require
+from parsmenkf.commands.start.state import job_and_keys, require
 from parsmenkf.commands.start.truth import cycle_files, observe_truth, open_truth
 from parsmenkf.errors import InputError
 from parsmenkf.formats.disk import writing
@@ -21,7 +21,7 @@ from parsmenkf.formats.observations.read import read_observations, source_files
 from parsmenkf.formats.observations.source import Source, with_errors
 from parsmenkf.formats.observations.write import write_observations
 from parsmenkf.kernels.streams import Streams
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Listener, Warn
 from parsmenkf.observations import set as reasons
 from parsmenkf.observations.set import ObservationSet
 from parsmenkf.parallel.team import Team

@@ -11,12 +11,11 @@ from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.members import MemberFiles, find_members
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.kernels.streams import fresh_seed
+from parsmenkf.listener import Warn
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.description import StateDescription
 from parsmenkf.state.fields import StateLayout
 from parsmenkf.state.store import MemberStore, kept_rows
-
-Warn = Callable[[str], None]
 
 
 def job_and_keys(path: Path | None, command: str, shared: Collection[str]) -> tuple[Job, dict[str, Any]]:
@@ -27,7 +26,7 @@ def job_and_keys(path: Path | None, command: str, shared: Collection[str]) -> tu
 
 
 def require(command: str, given: Mapping[str, Any]) -> None:
-    """`given` are the values of the flags that the command cannot do without, by how they are written."""
+    """Refuse a command that lacks a flag. `given` has the value of each that it needs, by how it is typed."""
     if lacking := [words for words, value in given.items() if not value]:
         raise InputError(f"{command} needs {' and '.join(lacking)}. See 'parsmenkf {command} --help'.")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from parsmenkf.commands.files.asynchronous import RecordFiles, timed_types
 from parsmenkf.commands.files.ensemble import FileEnsemble, describe_files
-from parsmenkf.commands.start.state import Warn, in_memory, load_state, one_state
+from parsmenkf.commands.start.state import in_memory, load_state, one_state
 from parsmenkf.errors import InputError
 from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.members import MemberFile
@@ -20,6 +20,7 @@ from parsmenkf.formats.ensemble.timeline import scan, timeline
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.formats.observations.source import Source
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.listener import Warn
 from parsmenkf.models.user.placeholders import fill, names_in
 from parsmenkf.observations import conversion, stations
 from parsmenkf.observations import set as reasons

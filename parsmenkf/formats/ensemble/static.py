@@ -1,6 +1,6 @@
 """The files of a static ensemble, matched with those of the members."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from parsmenkf.formats.ensemble import groups
 from parsmenkf.formats.ensemble.members import MemberFiles, find_members
 from parsmenkf.formats.ensemble.windows import stored_variable
 from parsmenkf.formats.netcdf import open_dataset
+from parsmenkf.listener import Warn
 from parsmenkf.state.fields import Field
 
 
@@ -26,7 +27,7 @@ def find_static(
     member_dim: str | None,
     members: MemberFiles,
     fields: Sequence[Field],
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> MemberFiles:
     """Give the files the parts of the members, by the first of `fields` in each. Any dates will do."""
     static = find_members(paths, member_dim, None, warn, lone=True, dated=False)

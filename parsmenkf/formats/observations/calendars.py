@@ -24,7 +24,7 @@ _SECONDS = {
     **dict.fromkeys(("microsecond", "us"), 1e-6),
     **dict.fromkeys(("nanosecond", "ns"), 1e-9),
 }
-# CF's names, each with those that NEMO, MOM and ROMS write for it.
+# CF's names, each with the other spellings that models write for it.
 _NAMES = {
     "standard": ("", "gregorian", "utc", "tai"),  # leap seconds are not counted
     "proleptic_gregorian": ("gregorian_proleptic",),

@@ -82,7 +82,10 @@ def _cells(column: NDArray[Any], numeric: bool) -> Any:
 
 
 def read_custom(function: Callable[[Path], Any], name: str, request: Request) -> Iterator[Reading]:
-    """`function` takes a path, and returns or yields tables or single rows. `name` begins a message."""
+    """Yield this rank's block of the rows that a user's function gives for the request's path.
+
+    `function` returns or yields tables or single rows. `name` begins a message.
+    """
     path, source, ranks = request.path, request.source, request.ranks
     batches = _batches(_frames(function, name, path) if ranks.rank == 0 else iter(()))
     batch = next(batches)

@@ -71,7 +71,7 @@ def iso_seconds(texts: Sequence[str], calendar: str) -> Array:
 
 
 def read_departures(folder: Path, rows: int | None = None) -> Departures:
-    """`rows` is how many the job wrote."""
+    """Read the observations.csv of an output folder. `rows` is how many the job wrote."""
     import pandas as pd
 
     path = folder / NAME

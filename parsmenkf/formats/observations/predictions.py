@@ -20,7 +20,7 @@ from parsmenkf.formats.observations.layout import (
     split_line,
 )
 from parsmenkf.formats.observations.numbers import BadCell, NumberReader
-from parsmenkf.formats.observations.reading import FileTeam, Warn
+from parsmenkf.formats.observations.reading import FileTeam
 from parsmenkf.formats.observations.rows import cell_blocks, own_rows
 from parsmenkf.formats.observations.screening import ALWAYS_MISSING, is_code
 from parsmenkf.formats.observations.source import Source
@@ -28,6 +28,7 @@ from parsmenkf.formats.observations.text import first_lines
 from parsmenkf.formats.observations.write import unquote_text
 from parsmenkf.formats.paths import below_common_folder
 from parsmenkf.kernels.arrays import Array, Indices, pieces
+from parsmenkf.listener import Warn, ignore
 from parsmenkf.observations.exchange import Route, find_repeats
 from parsmenkf.observations.set import Columns, Labels, Mask, ObservationSet
 from parsmenkf.parallel.blocks import Blocks
@@ -46,7 +47,7 @@ def read_predictions(
     labels: Sequence[str],
     owners: Blocks,
     in_order: bool = False,
-    warn: Warn = lambda warning: None,
+    warn: Warn = ignore,
     option: str = "--predicted",
 ) -> tuple[Indices, Array]:
     """Return this rank's used rows that the files list, and their (rows, N) predictions. Collective.
@@ -300,9 +301,7 @@ def _netcdf_blocks(path: Path, members: Sequence[str], ranks: FileTeam) -> Itera
             raw = netcdf.read_raw(ids, rows).reshape(len(own[piece]), -1)
             if netcdf.is_numeric(ids):
                 names = [str(item).removesuffix(".0") for item in raw.ravel().tolist()]
-            elif raw.dtype.kind == "S":
-                names = [row.tobytes().decode(errors="replace").strip(" \0") for row in raw]
             else:
-                names = [str(item).strip() for item in raw.ravel()]
+                names = netcdf.texts_of(raw)
             values = netcdf.read_values(variable, (*[slice(None)] * axis, rows))
             yield names, np.moveaxis(values, axis, 0).reshape(len(names), -1)

@@ -13,9 +13,10 @@ from parsmenkf.errors import InputError, RunError
 from parsmenkf.formats import paths
 from parsmenkf.formats.observations import patterns, roles, screening
 from parsmenkf.formats.observations.patterns import DatedFile
-from parsmenkf.formats.observations.reading import FileTeam, Reading, Request, Warn
+from parsmenkf.formats.observations.reading import FileTeam, Reading, Request
 from parsmenkf.formats.observations.registry import read_file
 from parsmenkf.formats.observations.source import Source
+from parsmenkf.listener import Warn, ignore
 from parsmenkf.observations.exchange import deal_in_order
 from parsmenkf.observations.set import MISSING_TIME, OUTSIDE_WINDOW, Mask, ObservationSet, join_column
 from parsmenkf.parallel.team import Team
@@ -28,10 +29,6 @@ _MOST_SHARED = 64  # files
 _OPENING = 2**14  # what opening a file costs, in bytes read
 
 
-def _ignore(warning: str) -> None:
-    pass
-
-
 @dataclass(frozen=True)
 class _Entry:
     """One file of one source."""
@@ -41,7 +38,7 @@ class _Entry:
     date: DatedFile | None = None
     neighbour: bool = False  # its name is outside the window, but some of its rows may be inside
     size: int = 0
-    modified: int = 0
+    modified: int = 0  # so that a file that has changed is another entry
 
 
 @dataclass
@@ -194,7 +191,7 @@ def read_observations(
     sources: Sequence[Source],
     axes: Sequence[str] = (),
     window: Window | None = None,
-    warn: Warn = _ignore,
+    warn: Warn = ignore,
     calendar: str = "standard",
     listing: bool = False,
     team: Team | None = None,
@@ -253,7 +250,7 @@ class ObservationFeed:
         self,
         sources: Sequence[Source],
         axes: Sequence[str] = (),
-        warn: Warn = _ignore,
+        warn: Warn = ignore,
         calendar: str = "standard",
         team: Team | None = None,
     ) -> None:

@@ -1,6 +1,6 @@
 """What the reader of a format is asked, how its ranks keep in step, and what it hands back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +13,6 @@ from parsmenkf.observations.set import Labels, Mask, ObservationSet, select_colu
 from parsmenkf.parallel.team import Team
 
 T = TypeVar("T")
-Warn = Callable[[str], None]
 
 _UNITS = {"value": "units", "level": "level_units", "error": "error_units", "error_variance": "error_units"}
 

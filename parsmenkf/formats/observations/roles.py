@@ -111,7 +111,7 @@ def own_axes(axes: Sequence[str], source: Source, listing: bool) -> tuple[str, .
 
 
 def is_settled(role: str, source: Source) -> bool:
-    """Say whether the job file gives this role, so that no column need be looked for."""
+    """Tell whether the job file gives this role, so that no column need be looked for."""
     if role in ERROR_ROLES:
         return any(name in source.constants or source.columns.get(name) for name in ERROR_ROLES) or (
             role in source.columns

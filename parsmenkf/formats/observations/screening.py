@@ -113,6 +113,7 @@ def _check_declared_units(reading: Reading, request: Request) -> None:
 
 
 def passes(flags: Labels | Array, test: Quality, table: ObservationSet) -> Mask:
+    """Tell which rows' flags pass a quality test."""
     words = [code for code in test.keep if isinstance(code, str)]
     passed = np.zeros(len(table), bool)
     if isinstance(flags, Labels):
@@ -164,7 +165,7 @@ def _reject_missing(reading: Reading, source: Source) -> None:
     table = reading.table
     codes = (*ALWAYS_MISSING, *(code for code in source.missing if not isinstance(code, str)))
     table.value = np.where(is_code(table.value, codes), np.nan, table.value)
-    if not {"error", "error_variance"} & source.constants.keys():
+    if source.constants.keys().isdisjoint(ERROR_ROLES):
         table.error = np.where(is_code(table.error, codes), np.nan, table.error)
     table.level = np.where(is_code(table.level, ALWAYS_MISSING), np.nan, table.level)
     gaps = ~np.isfinite(table.value)
@@ -217,10 +218,10 @@ def _warn_of_codes(table: ObservationSet, request: Request) -> None:
 
 
 def _settle_errors(reading: Reading, request: Request, held: Labels) -> None:
-    """`held` are the variables as the file calls them."""
+    """Make table.error a standard deviation, and refuse bad ones. `held` are the files' own names."""
     table, given, source = reading.table, reading.table.error, request.source
     std = np.sign(given) * np.sqrt(np.abs(given)) if reading.variance else given
-    if not {"error", "error_variance"} & source.constants.keys():
+    if source.constants.keys().isdisjoint(ERROR_ROLES):
         std = std * abs(source.scale)
     # An exact name wins, and then the first pattern that fits.
     for pattern in sorted(source.errors, key=lambda name: ("*" in name, name == "*"))[::-1]:

@@ -9,8 +9,7 @@ from parsmenkf import plugins
 from parsmenkf.errors import InputError, suggest
 from parsmenkf.observations.set import LEVEL_KINDS, SEA_LEVEL
 from parsmenkf.settings import values
-from parsmenkf.settings.job import Settings
-from parsmenkf.settings.option import options_of
+from parsmenkf.settings.job import unknown_key
 from parsmenkf.settings.values import Parser
 
 
@@ -207,16 +206,11 @@ def parse_source(keys: Mapping[str, Any], place: str, base_dir: Path) -> Source:
     parsed: dict[str, Any] = {}
     for key, value in keys.items():
         if key not in _KEYS:
-            setting = key in options_of(Settings)
-            remedy = "Put it at the top of the file, above every table." if setting else suggest(key, _KEYS)
-            raise InputError(f"{place} has no key {key!r}. {remedy}")
-        try:
-            if key in ("error", "error_std") and isinstance(value, Mapping):
-                parsed["errors"] = _errors(value)
-            else:
-                parsed[key] = _KEYS[key](value)
-        except ValueError as cause:
-            raise InputError(f"{place}: {key} cannot be {value!r}. {cause}") from None
+            raise unknown_key(key, _KEYS, place)
+        if key in ("error", "error_std") and isinstance(value, Mapping):
+            parsed["errors"] = values.parsed(_errors, value, f"{place}: {key}")
+        else:
+            parsed[key] = values.parsed(_KEYS[key], value, f"{place}: {key}")
     if "files" not in parsed:
         raise InputError(f'{place} names no files. Add a line such as files = "obs.csv".')
     for key in parsed.keys() & {"operator", "reader"}:

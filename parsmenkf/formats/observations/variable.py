@@ -162,7 +162,7 @@ class ObservedVariable:
         return [name for name, size in netcdf.lengths_of(self.value).items() if size > 1 and name not in told]
 
     def read(self, flags: tuple[str, ...] = ()) -> Reading:
-        """`flags` are wanted besides those of the quality tests."""
+        """Return this rank's rows, with the flags of the quality tests and the further `flags`."""
         request, source, found = self._request, self._request.source, self.roles
         if "time" not in found:
             source.refuse(("time_format", "time_units"), request.path, "a file with no time")

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from parsmenkf.errors import InputError, suggest
+from parsmenkf.errors import InputError
 from parsmenkf.models.user.placeholders import fill, names_in
 from parsmenkf.settings import values
-from parsmenkf.settings.job import Settings
-from parsmenkf.settings.option import options_of
+from parsmenkf.settings.job import unknown_key
 
 LOG = "model.log"
 _LARGEST_TEMPLATE = 2**24
@@ -235,13 +234,8 @@ def parse_model(table: Mapping[str, Any] | None, job: Path) -> UserModel:
     place, parsed = f"{job}: [model]", {}
     for name, value in (table or {}).items():
         if name not in KEYS:
-            setting = name in options_of(Settings, "run")
-            remedy = "Put it at the top of the file, above every table." if setting else suggest(name, KEYS)
-            raise InputError(f"{place} has no key {name!r}. {remedy}")
-        try:
-            parsed[name] = KEYS[name](value)
-        except ValueError as cause:
-            raise InputError(f"{place} {name} cannot be {value!r}. {cause}") from None
+            raise unknown_key(name, KEYS, place, "run")
+        parsed[name] = values.parsed(KEYS[name], value, f"{place} {name}")
     if ("command" in parsed) == ("python" in parsed):
         raise InputError(
             f'{place} needs one of command = ["PROGRAM", "{{input}}", "{{output}}"] and '

@@ -39,7 +39,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
 
 
 def load_function(name: str, predicts: bool) -> Callable[..., Any]:
-    """The current folder is the job file's. The modules beside the model's file can be imported."""
+    """Return the function that file.py:name or module:name gives. The current folder is the job file's."""
     source, _, attribute = name.rpartition(":")
     if source.endswith(".py"):
         path = Path(os.path.abspath(os.path.expanduser(source)))
@@ -128,6 +128,7 @@ def _explained(error: BaseException) -> str:
 
 
 def serve(name: str, predictions: str) -> None:
+    """Answer requests until the input ends. `predictions` is empty if the model makes none."""
     requests, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

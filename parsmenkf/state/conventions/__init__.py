@@ -28,7 +28,7 @@ _ROLES = (*POSITIONS, *MASKS, *CELLS, *LEVEL_UNITS)
 
 
 def matches(pattern: str, name: str) -> bool:
-    """A pattern is a name, or globs with bars between them."""
+    """Tell whether a name fits a pattern: a name, or globs with bars between them."""
     return pattern == name or _globs(pattern).match(name) is not None
 
 
