@@ -12,10 +12,12 @@ from parsmenkf.commands.run.forecasts import Forecaster
 from parsmenkf.commands.run.plan import Plan
 from parsmenkf.cycling.checkpointing import Checkpointer
 from parsmenkf.cycling.loop import CycleReport
+from parsmenkf.errors import InputError
+from parsmenkf.formats import netcdf
 from parsmenkf.formats.atomic import remove, replacing
 from parsmenkf.formats.checkpoint import Files
 from parsmenkf.formats.disk import writing
-from parsmenkf.formats.ensemble.records import date_text
+from parsmenkf.formats.ensemble.records import choose_record, date_text
 from parsmenkf.formats.history import History
 from parsmenkf.formats.output import Output
 from parsmenkf.listener import Listener
@@ -77,6 +79,18 @@ class _Nature(FileMembers):
         """Every cycle stays where it is."""
 
 
+def _refuse_later_records(plan: Plan) -> None:
+    """The state's files are kept whole, so simulate and the scores would take those records for the truth."""
+    for file in plan.initial(1):
+        with netcdf.open_dataset(file.path) as dataset:
+            latest = choose_record(dataset, file.path, None, None)
+        if latest.several and not latest.same_date(file.record):
+            raise InputError(
+                f"{file.path} has records after the start, {file.record.date}, which would pass for the "
+                f"nature run's own. Give --nature a file that ends there, or set start to {latest.date}."
+            )
+
+
 def run_nature(
     plan: Plan, output: Output, checkpointer: Checkpointer, forecaster: Forecaster, listener: Listener
 ) -> None:
@@ -85,6 +99,7 @@ def run_nature(
     cycles = range(saved.state.cycle + 1 if saved else 1, (settings.cycles or 0) + 1)
     with team.together():
         if team.is_root and cycles:
+            _refuse_later_records(plan)
             checks.check_model(plan, cycles, [1])
             forecaster.check()
     listener.note(f"Nature run of {plan.path}: {counted(cycles.stop - 1, 'cycle')} from {settings.start}.")

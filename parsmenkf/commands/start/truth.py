@@ -16,6 +16,7 @@ from parsmenkf.formats.ensemble import loading
 from parsmenkf.formats.ensemble.members import MemberFile
 from parsmenkf.formats.ensemble.records import SAME_MOMENT, Record, parse_date
 from parsmenkf.formats.ensemble.single import record_at
+from parsmenkf.formats.ensemble.tiles import tile_number, with_tile
 from parsmenkf.formats.ensemble.timeline import scan, timeline
 from parsmenkf.formats.jobfile import Job, read_job
 from parsmenkf.formats.observations.source import Source
@@ -48,8 +49,9 @@ def cycle_files(job: Job) -> dict[Path, float | None]:
         start = parse_date(keys.get("start", ""), "standard")
     for cycle in range(keys.get("cycles", 0) + 1):
         path = job.path.parent / os.path.expanduser(fill(keys["truth"], {"cycle": cycle}, "truth"))
-        if path.exists():
+        while path.exists() and path not in files:  # the first tile stands for those after it
             files[path] = None if start is None else start + cycle * keys.get("step", 0)
+            path = with_tile(path, (tile_number(path) or 0) + 1)
     if not files:
         remedy = command_line("run", job.path, "--nature", "STATE", "--out", "DIR")
         raise InputError(f"{job.path}: no cycle has its truth {keys['truth']}. Make it with {remedy}")

@@ -11,7 +11,7 @@ from parsmenkf.listener import Listener
 from parsmenkf.parallel.team import Team
 from parsmenkf.report.build import write_report
 from tests.support.cycling import INITIAL, MATRIX, edit, kalman_filter, run, write_linear_job
-from tests.support.files import on_root, read_nc
+from tests.support.files import on_root, read_nc, write_nc
 
 TRUTH = 'truth = "nature/cycles/{cycle:06}/state.nc"'
 
@@ -74,3 +74,34 @@ def test_that_what_a_nature_run_cannot_use_is_refused(tmp_path):
     edit(job, "cycles", 'out = "results"\ncycles')
     with pytest.raises(InputError, match="needs a folder other than"):
         run_cycling(Team(), job, {"nature": ("state.nc",)}, Listener())
+
+
+def test_that_records_after_the_start_cannot_pass_for_the_truth(tmp_path):
+    def state(*days):
+        clock = ("time", np.array(days, float), {"units": "days since 2024-01-01"})
+        variables = {"time": clock, "i": ("i", np.arange(len(INITIAL), dtype=float), {"axis": "X"})}
+        return (str(write_nc(tmp_path / "s.nc", variables | {"x": ("time i", INITIAL[:, :2].T)})),)
+
+    job = write_linear_job(tmp_path, "function", cycles=1)
+    with pytest.raises(InputError, match="has records after the start, 2024-01-01"):
+        nature(job, nature=state(0, 1))
+    kept = nature(job, nature=state(-1, 0)) / "cycles/000001/s.nc"
+    np.testing.assert_allclose(read_nc(kept, "x")[1], true_state(1))
+
+
+def test_that_simulate_sees_every_tile_of_a_jobs_truth(tmp_path):
+    job = write_linear_job(tmp_path, cycles=1, top='truth = "truth/{cycle}/s.tile1.nc"')
+    for cycle, tile in np.ndindex(2, 2):
+        lon, lat = np.meshgrid(np.arange(4.0) + 4 * tile, np.arange(4.0))
+        places = {
+            "lon": ("y x", lon, {"units": "degrees_east"}),
+            "lat": ("y x", lat, {"units": "degrees_north"}),
+        }
+        field = ("y x", lon + 10 * cycle, {"coordinates": "lon lat"})
+        write_nc(tmp_path / f"truth/{cycle}/s.tile{tile + 1}.nc", places | {"t": field})
+    (tmp_path / "plan.csv").write_text(
+        "variable,lon,lat,time,error\nt,1,1,2024-01-01,1\nt,6,1,2024-01-02,1\n"
+    )
+    flags = {"obs": (str(tmp_path / "plan.csv"),), "out": str(tmp_path / "made.csv"), "noise": False}
+    with run_simulate(Team(), job, flags, Listener()).open() as file:
+        assert [float(row["value"]) for row in csv.DictReader(file)] == pytest.approx([1, 16])
