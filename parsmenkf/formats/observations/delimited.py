@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from itertools import count
 
 import numpy as np
@@ -18,6 +19,7 @@ from parsmenkf.kernels.arrays import Array
 from parsmenkf.observations.set import LEVEL_KINDS, READERS_REASONS, Columns, Labels, ObservationSet
 
 LINES = "(lines)"
+_OPTIONAL = {"depth": "level", "level": "level", "time": "time"}
 _DATED = re.compile(r"\d{4}[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _LOCAL_ZONE = re.compile(r"(?!GMT|UT)[A-Z]{1,3}T|(?i:local.*|(utc|gmt) ?[-+][0:]*[1-9].*)")
 
@@ -94,7 +96,7 @@ def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
     needs = {
         "value": 'name it in a job file, as columns.value = "NAME"',
         "variable": 'give variable = "NAME" in a job file',
-        "error": "give error = STD or columns.error in a job file",
+        "error": "give error = STD or columns.error in a job file. analyze and simulate also take --error",
     }
     if "error_variance" in given or request.source.errors:
         given.add("error")
@@ -107,6 +109,16 @@ def _require_columns(layout: TableLayout, request: Request, place: str) -> None:
                 f"{place}: the header has no column {role!r}, "
                 f"only {names}{' and more' * (len(layout.headings) > 12)}. Add one, or {remedy}."
             )
+    # Rows may lack these, so a slip would put a profile at the surface, or a month at one moment.
+    taken = {n for columns in layout.columns.values() for n in columns}
+    for heading in (own for n, own in enumerate(layout.headings) if n not in taken):
+        for name in get_close_matches(heading.name, _OPTIONAL, 1, 0.8):
+            if (role := _OPTIONAL[name]) not in {*given, *request.source.columns}:
+                request.ranks.warn(
+                    f"{place}: the column {heading.text!r} is not read, so the rows have no {role}. If it is "
+                    f"their {name}, call it so, or give columns.{role} = {heading.text!r} in a job file.",
+                    f"unread {role}",
+                )
 
 
 def _set_texts(table: ObservationSet, texts: dict[str, Labels]) -> None:

@@ -156,3 +156,13 @@ def test_that_the_known_answers_of_real_files_are_reproduced(tmp_path, shared_da
     for row, value in zip(rows, table.numbers(), strict=True):
         used = row["status"] == "used"
         assert abs(value - float(row["value"])) <= float(row["tolerance"]) if used else np.isnan(value)
+
+
+@pytest.mark.parametrize(
+    ("columns", "role"),
+    [("dept,x", "level"), ("x,Times", "time"), ("dept,depth", ""), ("water_depth,tide", "")],
+)
+def test_that_a_misspelt_depth_or_time_is_not_ignored_in_silence(tmp_path, columns, role):
+    obs = write_table(tmp_path, f"variable,lon,lat,error,{columns}", "t,15,5,1,0,0")
+    warnings = simulate(tmp_path / "o.csv", write_truth(tmp_path / "truth.nc"), obs).heard.warnings
+    assert [f"is not read, so the rows have no {role}" in text for text in warnings] == [True] * bool(role)
