@@ -22,7 +22,7 @@ _FILES, _CYCLING, _INSPECT = ("analyze", "run"), ("twin", "run"), ("inspect",)
 class Settings(Method):
     radius: float | None = option(
         None,
-        _POSITIVE,
+        values.horizontal_distance,
         "R",
         "Localization: weights are zero beyond R. Km on the sphere, else the grid's unit.",
     )

@@ -46,7 +46,7 @@ class Perturbation(Start):
     )
     length: float | None = option(
         None,
-        values.number(above=0),
+        values.horizontal_distance,
         "L",
         "The correlation is exp(-d^2 / (2 L^2)). Km on the sphere, else the grid's unit.",
         _PERTURB,

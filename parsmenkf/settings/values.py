@@ -147,6 +147,12 @@ def size(value: Any) -> int:
     return int(float(match[1]) * 1024 ** ("KMGT".index(match[2]) + 1))
 
 
+def horizontal_distance(value: Any) -> float:
+    if isinstance(value, str) and re.fullmatch(r"[\d.]+\s*[a-zA-Z]+", value):
+        raise ValueError("Leave out the unit. It is km on the sphere, and else the grid's own.")
+    return float(number(above=0)(value))
+
+
 def vertical_distance(value: Any) -> float | str:
     """Return a bare number, or one with its unit in m, Pa or lnp, as '15000.0 Pa'."""
     match = re.fullmatch(r"(.*?)\s*(k?m|[hk]?Pa|mb(?:ar)?|lnp)", str(value).strip(), re.IGNORECASE)

@@ -120,6 +120,10 @@ def _plan(files: MemberFiles, settings: Perturbation, job: Job, warn: Warn) -> _
 
 
 def _require_perturbable(field: Field, description: StateDescription, estimated: bool) -> None:
+    if " since " in field.units and not field.horizontal:
+        raise InputError(
+            f"{description.path}: {field.name} is a date, which all members share. Leave it out of --std."
+        )
     if field.role not in ("analysed", "parameter") and not estimated:
         evidence = f" ({field.evidence['role']})" if field.evidence.get("role") else ""
         raise InputError(
@@ -216,6 +220,7 @@ def _outcome(plan: _Plan, shares: Sequence[_Share], warn: Warn) -> dict[str, dic
     written, variables = set().union(*(share.written for share in shares)), {}
     for field, std in plan.std.items():
         name, missing = field.name, shares[0].missing[field.name]
+        clipped = sum(share.clipped[name] for share in shares)
         if (name, True) in written:
             warn(
                 f"The noise takes {name} beyond the range of its packing, so some members got a new "
@@ -226,7 +231,8 @@ def _outcome(plan: _Plan, shares: Sequence[_Share], warn: Warn) -> dict[str, dic
                 f"{plan.description.path}: {name} has no cell that could be perturbed. Check its mask, its "
                 "positions and its bounds."
             )
-        clipped = sum(share.clipped[name] for share in shares)
+        if clipped >= plan.members * (field.size - missing):
+            warn(f"Every value of {name} was clipped. Check that its bounds and spread are in its own units.")
         variables[name] = {"cells": field.size, "missing": missing, "std": std, "clipped": clipped}
     return variables
 
@@ -242,7 +248,9 @@ def _closing_words(plan: _Plan, settings: Perturbation, variables: Mapping[str, 
         name = field.name + f" ({field.units})" * bool(field.units)
         alone = f" ({own['missing']} missing, left alone)" * bool(own["missing"])
         clipped = f", {counted(own['clipped'], 'value')} clipped to the bounds" * bool(own["clipped"])
-        lines.append(f"  {name}: {own['cells']} cells{alone}, spread {own['std']:g}{clipped}")
+        lines.append(
+            f"  {name}: {own['cells']} cell{'s' * (own['cells'] != 1)}{alone}, spread {own['std']:g}{clipped}"
+        )
     pattern = Path(glob.escape(str(output.folder)), "members", "mem*")
     seconds = time.perf_counter() - output.started
     return "\n".join([*lines, f"The members are {shlex.quote(str(pattern))} ({seconds:.1f} s)"])

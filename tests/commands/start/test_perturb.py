@@ -182,6 +182,7 @@ def sea(folder):
             "packed": ("lat lon", np.where(np.eye(4, 5), -32767, 32700).astype("i2"), packed),
             "h": ("lat lon", np.full((4, 5), 50.0)),
             "drag": ("", 0.5),
+            "clock": ("time", [0.0, 24], {"units": "hours since 2020-01-01"}),
             "adrift": ("p q", np.ones((2, 3))),
         },
     )
@@ -229,6 +230,8 @@ def test_that_a_seed_gives_one_ensemble_on_any_ranks(team, mpi_tmp_path):
         ("--members 3 --std h=1 --length 9 --job JOB", "h is fixed"),
         ("--members 3 --std twice=1 --length 9 --job JOB", "worked out from t"),
         ("--members 3 --std lon=1 --length 9", "lon is a coordinate"),
+        ("--members 3 --std clock=1", "clock is a date"),
+        ("--members 3 --std t=1 --length 9km", "Leave out the unit. It is km on the sphere"),
         ("--members 3 --std adrift=1 --length 9", "adrift has no position"),
         ("--members 3 --std drag=1 --length 9", "length does nothing"),
         ("--members 3 --std t=1 --length 1e-30", "too short"),
@@ -281,3 +284,9 @@ def test_that_every_field_of_a_real_file_gets_its_spread(tmp_path, shared_data, 
             spread = members.std(axis=0, ddof=1)
             assert_allclose(members.mean(axis=0), state, atol=0.01, rtol=1e-6)
             assert abs(np.sqrt(np.mean(spread[spread > 0.01] ** 2)) - 0.5) < 0.1
+
+
+@pytest.mark.parametrize(("bounds", "warned"), [("273:300", True), ("3:", False)])
+def test_that_bounds_which_clip_every_value_earn_a_warning(tmp_path, bounds, warned):
+    result = perturb(tmp_path / "out", sea(tmp_path), f"--members 4 --std t=1 --length 9 --bounds t={bounds}")
+    assert any("Every value of t was clipped" in text for text in result.heard.warnings) == warned
