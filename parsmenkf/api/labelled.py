@@ -24,6 +24,7 @@ from parsmenkf.errors import InputError, RunError, suggest
 from parsmenkf.formats.observations.source import Source, with_errors
 from parsmenkf.kernels.streams import Streams, fresh_seed
 from parsmenkf.listener import Listener
+from parsmenkf.observations.levels import USE_PREDICTED
 from parsmenkf.observations.set import USED
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
@@ -97,8 +98,19 @@ def analyze_labelled(given: Mapping[str, Any]) -> Analysis:
 def _in_python(message: str) -> str:
     """Name the arguments where a message names the command's flags, or a job file's keys."""
     message = re.sub(r"(?<![\w-])--[a-z-]+", lambda found: _FLAGS.get(found[0], found[0]), message)
-    message = message.replace("Under [ensemble] in a job file", "In the call")
-    return re.sub(r"(under \[ensemble\] )?in a job file", "in the call", message)
+    message = message.replace(f" Or: {USE_PREDICTED.lower()}", "").replace("A job can", "The call can")
+    return "".join(map(_keys_in_python, re.split(r"(?<=\. )", message)))
+
+
+def _keys_in_python(sentence: str) -> str:
+    """The keys of [ensemble] are arguments, and those of [[observations]] go with their table."""
+    if "[ensemble]" in sentence or "coordinates." in sentence:
+        sentence = sentence.replace("Under [ensemble] in a job file", "In the call")
+        sentence = re.sub(r"(under \[ensemble\] )?in a job file", "in the call", sentence)
+        return sentence.replace(" under [ensemble]", "")
+    sentence = sentence.replace("[ensemble.derived]", "derived=")
+    job = r"(?:(?:under|to its) \[\[observations\]\] )?([Ii]n) a job file"
+    return re.sub(job, r"\1 observations={'table': frame, KEY: VALUE}", sentence)
 
 
 def _analyze(team: Team, arguments: Mapping[str, Any]) -> Analysis:

@@ -306,3 +306,20 @@ def test_that_plain_arrays_import_neither_xarray_nor_pandas():
     assert not subprocess.run([sys.executable, "-c", code], timeout=60).returncode
     with pytest.raises(TypeError, match="unexpected keyword"):
         analyze([[0, 1.0]], [1], 1, [0], radious=3)
+
+
+def test_that_a_message_says_where_a_key_of_the_observations_goes():
+    table = rows().assign(error=[0.5, 0, 0.5, 0.5, 0.5, 0.5])
+    with pytest.raises(InputError, match=r"drop_bad_errors = true in observations=\{'table': frame, "):
+        analyze(sea(), observations=table)
+    result = analyze(sea(), observations={"table": table, "drop_bad_errors": True})
+    assert result.used.tolist() == [True, False, True, False, False, False]
+
+
+def test_that_the_surface_temperature_of_roms_follows_the_units_of_temp(shared_data):
+    state = xr.load_dataset(shared_data / "models/roms/norfjords_his.nc").isel(ocean_time=[-1])
+    top = state.temp[0, -1, 2, 2]
+    state["temp"] = (state.temp + xr.DataArray([273.05, 273.25], dims="member")).assign_attrs(units="K")
+    row = {"variable": "sea_surface_temperature", "value": 14, "error": 1, "units": "degC"}
+    table = pd.DataFrame([row | {"lon": top.lon_rho.item(), "lat": top.lat_rho.item()}])
+    assert analyze(state, observations=table).prior_mean == pytest.approx([top.item()], abs=1e-4)
