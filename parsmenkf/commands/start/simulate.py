@@ -77,6 +77,8 @@ def _plan(
     if job.model:  # then that is the start, of which a truth needs no record
         keys.pop("time", None)
     settings = Simulation(**{**keys, **flags})
+    if "seed" in flags and not settings.noise:
+        raise InputError("--seed does nothing with --no-noise. Leave one of them out.")
     sources = (Source(settings.obs),) if settings.obs else job.sources
     require(
         "simulate", {"--truth FILE": settings.truth, "--obs FILE...": sources, "--out FILE.csv": settings.out}

@@ -127,6 +127,7 @@ def test_that_darts_definitions_without_values_serve_as_rows(tmp_path):
         ("t,15,5,", "o.csv", "", "line 2: the error is absent"),
         ("salt,15,5,1", "o.csv", "", "no variable 'salt'"),
         ("t,95,5,1", "o.csv", "", "No row can be simulated.\n  1 outside grid"),
+        ("t,20,0,1", "o.csv", "--no-noise --seed 1", "--seed does nothing"),
     ],
 )
 def test_that_bad_input_is_refused_and_nothing_is_written(tmp_path, row, out, words, message):
