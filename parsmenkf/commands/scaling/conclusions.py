@@ -51,7 +51,7 @@ def extrapolate(study: Study, runs: Sequence[Run]) -> dict[str, Any]:
     ahead = overtaking(rows) if len(rows) > len(RANKS) else None
     where = "between hosts" if source["hosts"] > 1 else "within one host, where a network would be slower"
     text = [
-        f"Prediction, not a measurement: {verdict or _economy(study, rows, sound[-1])}.",
+        f"Prediction, not a measurement: {verdict or _economy(study, rows, sound)}.",
         f"It rests on {rates.flops / 1e9:.3g} GFlop/s a rank, and on a latency of {rates.latency * 1e6:.3g} "
         f"microseconds and a bandwidth of {rates.bandwidth / 1e9:.3g} GB/s, measured {where}.",
         *[_BUSY] * (rates.latency > _SLOWEST_LATENCY),
@@ -104,20 +104,22 @@ def _span(ratios: Sequence[float]) -> str:
     return " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (min(ratios), max(ratios))))
 
 
-def _economy(study: Study, rows: Rows, run: Run) -> str:
-    """Say how many ranks are worth asking for."""
-    layouts, parts = _by_layout(rows), []
+def _economy(study: Study, rows: Rows, runs: Sequence[Run]) -> str:
+    """Say how many ranks are worth asking for. Where a time was measured, that counts."""
+    layouts, parts, run = _by_layout(rows), [], runs[-1]
+    measured = {(each["layout"], each["ranks"]): each["seconds"] for each in runs}
     for layout, own in layouts.items():
-        cost = [row["predicted_seconds"] * (1 if study.mode == "weak" else row["ranks"]) for row in own]
-        worth = own[next((k for k, each in enumerate(cost) if each > 2 * cost[0]), 0) - 1]
-        hours = worth["predicted_core_hours_per_cycle"]
+        times = [measured.get((layout, row["ranks"]), row["predicted_seconds"]) for row in own]
+        cost = [t * (1 if study.mode == "weak" else row["ranks"]) for t, row in zip(times, own, strict=True)]
+        last = next((k for k, each in enumerate(cost) if each > 2 * cost[0]), 0) - 1
+        worth, seconds = own[last], times[last]
+        hours = worth["predicted_core_hours_per_cycle"] * seconds / worth["predicted_seconds"]
         part = f"with {layout} " * (len(layouts) > 1) + (
-            f"the efficiency stays at 50% or more up to {counted(worth['ranks'], 'rank')}, which take "
-            f"{worth['predicted_seconds']:.3g} s and use {hours:.3g} core-hours a cycle"
+            f"the efficiency stays at 50% or more up to {counted(worth['ranks'], 'rank')}, for "
+            f"{seconds:.3g} s and {hours:.3g} core-hours a cycle"
         )
         if study.mode == "strong":
-            best = _fastest(own)
-            part += f", and the least time is {best['predicted_seconds']:.3g} s, on {best['ranks']}"
+            part += f", and the least time is {min(times):.3g} s, on {own[times.index(min(times))]['ranks']}"
         parts.append(part)
     verdict = "; ".join(parts)
     if study.cycles:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from parsmenkf.commands.scaling.conclusions import _economy
 from parsmenkf.commands.scaling.extrapolation import carried_seconds, count_bytes, count_messages
 from parsmenkf.commands.scaling.rates import Rates
 from parsmenkf.commands.scaling.workloads import OneAnalysis, Stopwatch
@@ -85,3 +86,20 @@ def test_that_each_phase_follows_its_own_law(ranks, forecasts, members):
             "communication": 0,
         }
     )
+
+
+def test_that_the_advice_on_ranks_does_not_contradict_the_measured_runs():
+    runs = [{"layout": "columns", "ranks": p, "seconds": t} for p, t in ((1, 36), (2, 54))]
+    rows = [
+        {
+            "layout": "columns",
+            "ranks": p,
+            "predicted_seconds": t,
+            "predicted_core_hours_per_cycle": p * t / 3600,
+        }
+        for p, t in ((1, 58), (2, 54), (4, 53))
+    ]
+
+    advice = _economy(Study(), rows, runs)
+
+    assert "up to 1 rank, for 36 s and 0.01 core-hours a cycle, and the least time is 36 s, on 1" in advice
