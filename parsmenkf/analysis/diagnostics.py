@@ -17,7 +17,7 @@ UNCHANGED = (
 
 
 def innovation_statistics(observed: Observed, update: Update | None) -> dict[str, float]:
-    """Collective."""
+    """Return the used observations' count, innovations, chi-square and likelihood, by name. Collective."""
     d, expected = observed.innovation, observed.variance + observed.covariance.variances
     if observed.screened.rejected is not None:
         d, expected = d[observed.used], expected[observed.used]
@@ -38,6 +38,7 @@ def innovation_statistics(observed: Observed, update: Update | None) -> dict[str
 def health_warnings(
     statistics: dict[str, float], method: Method, changed: bool, static: bool = False
 ) -> list[str]:
+    """Return the warnings of an analysis that changed nothing, collapsed, grew or may be diverging."""
     warnings, algorithm = [], method.algorithm
     if statistics["observations_used"] and not changed:
         warnings.append(UNCHANGED)

@@ -42,7 +42,10 @@ class _Spans(ByMember):
 def prepare_groups(
     prepare: Prepare, state: DistributedEnsemble, observed: Observed, groups: Sequence[Group]
 ) -> Update:
-    """All are prepared before any is applied, since one's levels may depend on another's rows. Collective."""
+    """Return one update that runs through each group's in turn. Collective.
+
+    All are prepared before any is applied, since one's levels may depend on another's rows.
+    """
     assert isinstance(state, ByMember)
     team, updates, whole = state.team, [], Update(())
     observed.survey()

@@ -13,7 +13,7 @@ from parsmenkf.state.runs import Runs
 
 
 class RowBounds:
-    """Missing cells have none."""
+    """Gives the lower and the upper bound of each state row. Missing cells have none."""
 
     def __init__(self, layout: StateLayout, missing: Runs, limits: Mapping[str, Limits]) -> None:
         self._layout, self._missing = layout, missing

@@ -1,4 +1,4 @@
-"""The mean and spread of a spread-out ensemble, without gathering it."""
+"""The mean and spread of a distributed ensemble, without gathering it."""
 
 import numpy as np
 

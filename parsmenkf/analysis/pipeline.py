@@ -74,7 +74,7 @@ def assimilate(
         prior, observations, method, streams, inflation_state, static
     )
     first = observed.predicted.first_row * dealt
-    update, tally = None, SlabCounts()
+    update, counts = None, SlabCounts()
     if dry_run:
         observed.survey()
     else:
@@ -98,15 +98,15 @@ def assimilate(
     if update is not None:
         if not update.covers_all_rows and posterior is not prior:
             copy_rows(prior, posterior)
-        tally = update_slabs(prior, posterior, update, method, inflation, bounds, watch, local)
+        counts = update_slabs(prior, posterior, update, method, inflation, bounds, watch, local)
     if local:  # an observation has no factor of its own
         inflation, inflation_state = local.mean(), local.vectors() if in_vectors else {}
         observed.variance = observed.variance * inflation**2
     statistics = innovation_statistics(observed, update)
     applied = statistics["observations_used"] or (method.inflate_everywhere and not dry_run)
     statistics["inflation"] = inflation if applied else 1.0
-    statistics |= {"clipped": tally.clipped, "spread_ratio": tally.spread_ratio}
-    statistics["slow_locations"] = tally.slow_locations
+    statistics |= {"clipped": counts.clipped, "spread_ratio": counts.spread_ratio}
+    statistics["slow_locations"] = counts.slow_locations
     vectors = np.array([observed.mean, observed.innovation, observed.variance, observed.used])
     if not isinstance(observed.predicted, ByRow):
         vectors = vectors[:, first : first + n_own]
@@ -119,7 +119,7 @@ def assimilate(
         vectors[3] > 0,
         statistics,
         inflation_state,
-        health_warnings(statistics, method, tally.changed, static is not None),
+        health_warnings(statistics, method, counts.changed, static is not None),
         {
             "observe": observed.finished - started,
             "solve": prepared - observed.finished,

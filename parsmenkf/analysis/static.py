@@ -55,10 +55,10 @@ class Static:
 
     def by_row(self, predicted: Readable, covariance: Covariance) -> Array:
         """Deal the static members' predictions as Observed.by_row deals the others'. Collective."""
-        spread = self.ensemble.like(predicted)
-        if isinstance(spread, ByMember):
-            spread = spread.by_row(row_blocks(covariance, spread.team.size))
-        return np.asarray(spread.local[slice(0, spread.local.shape[0])], np.float64)
+        matrix = self.ensemble.like(predicted)
+        if isinstance(matrix, ByMember):
+            matrix = matrix.by_row(row_blocks(covariance, matrix.team.size))
+        return np.asarray(matrix.local[slice(0, matrix.local.shape[0])], np.float64)
 
     def as_error(self, observed: Observed, static: Array) -> Observed:
         """Count the static variance among the errors, so that adaptive inflation explains only the rest."""

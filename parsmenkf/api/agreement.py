@@ -13,7 +13,7 @@ from parsmenkf.parallel.team import Team
 
 
 def require_same(team: Team, arguments: Mapping[str, Any]) -> None:
-    """Collective."""
+    """Raise InputError on every rank, naming the first argument whose checksum differs. Collective."""
     if team.size == 1:
         return
     sums = team.allgather({name: _checksum(value) for name, value in arguments.items()})

@@ -30,6 +30,7 @@ from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import NO_STATIC_PREDICTIONS, Settings
 from parsmenkf.settings.method import Method
 from parsmenkf.settings.option import options_of
+from parsmenkf.settings.values import number, parsed, switch
 from parsmenkf.solvers.baselines import refuse_oversized
 from parsmenkf.solvers.dispatch import solve_whitened
 from parsmenkf.solvers.problem import Columns, Problem
@@ -181,7 +182,7 @@ def analyze(
                 )
         seed = team.broadcast(fresh_seed()) if seed is None else seed
         result = state if inplace else np.empty_like(state, np.float64)
-        prior = _spread(team, distributed, state, "The ensemble", 2 if others is None else 1)
+        prior = _distributed(team, distributed, state, "The ensemble", 2 if others is None else 1)
         posterior = prior if inplace else prior.like(result)
         method.check_static(others is not None, weight, prior.n_members)
         if perturbations is not None and prior.n_members == 1:
@@ -198,7 +199,7 @@ def analyze(
             inflation_state=inflation_state,
             static=None
             if others is None
-            else Static(_spread(team, distributed, others, "static", 2), weight),
+            else Static(_distributed(team, distributed, others, "static", 2), weight),
         )
     statistics: dict[str, Any] = dict(outcome.statistics)
     statistics |= {name: int(statistics[name]) for name in ("observations_used", "clipped", "slow_locations")}
@@ -257,7 +258,7 @@ def solve(
 
 def _ensemble(given: Any, inplace: Any) -> NDArray[Any]:
     state = matrix(given, "ensemble")
-    if options_of(Method)["pivot"].parse(inplace, "inplace") and not (
+    if parsed(switch, inplace, "inplace") and not (
         isinstance(given, np.ndarray) and state.dtype.kind == "f" and state.flags.writeable
     ):
         raise InputError("inplace needs the ensemble as a writable floating-point array. Leave inplace out.")
@@ -348,12 +349,14 @@ def inflation_state_of(given: Any, method: Method, n_state: int) -> dict[str, An
         if any((vector < 0).any() for vector in vectors.values()):
             raise InputError("inflation_state cannot be negative. Pass that of an earlier result.")
         return vectors
-    return {key: options_of(Settings)["radius"].parse(given[key], "inflation_state") for key in sorted(given)}
+    return {key: parsed(number(above=0), given[key], "inflation_state") for key in sorted(given)}
 
 
-def _spread(team: Team, distributed: str, state: NDArray[Any], name: str, least: int) -> DistributedEnsemble:
+def _distributed(
+    team: Team, distributed: str, state: NDArray[Any], name: str, least: int
+) -> DistributedEnsemble:
     kind = ByMember if distributed == "members" else ByRow
-    spread = kind(team, state, team.blocks(state.shape[distributed == "members"]))
-    if spread.n_members < least:
-        raise InputError(f"{name} has {spread.n_members} member(s) as columns, but needs at least {least}.")
-    return spread
+    ensemble = kind(team, state, team.blocks(state.shape[distributed == "members"]))
+    if ensemble.n_members < least:
+        raise InputError(f"{name} has {ensemble.n_members} member(s) as columns, but needs at least {least}.")
+    return ensemble

@@ -20,7 +20,7 @@ _NO_NUMBER = np.iinfo(np.int64).min  # as NaT is
 
 
 def held_variables(dataset: Any, whole: Collection[str] = ()) -> dict[str, HeldVariable]:
-    """`whole` names the floating-point variables to give as the integers that they were."""
+    """Return a Dataset's variables as a file holds them. Those named in `whole` become integers again."""
     listed = {name: _text(variable, "coordinates").split() for name, variable in dataset.variables.items()}
     terms = {w for own in dataset.variables.values() for key in _NAMING for w in _text(own, key).split()}
     auxiliary = [name for name in dataset.coords if name not in dataset.dims and name not in terms]

@@ -32,7 +32,10 @@ def as_held(name: str, dataset: Any) -> Held:
 
 
 def member_dimension(team: Team, dataset: Any, name: str, given: str | None, lone: bool) -> str | None:
-    """`dataset` is None on a rank with no members. `lone` allows a single state. Collective."""
+    """Return the dimension that counts the members, or None for a single state. Collective.
+
+    `dataset` is None on a rank with no members. `lone` allows a single state.
+    """
     sizes = {} if dataset is None else {str(dim): size for dim, size in dataset.sizes.items()}
     usual = {
         dim: size
@@ -68,7 +71,7 @@ def member_dimension(team: Team, dataset: Any, name: str, given: str | None, lon
 def hold_members(
     team: Team, dataset: Any, name: str, dim: str | None, when: str | None, warn: Warn | None
 ) -> HeldMembers:
-    """With `warn`, the members must be of one date. Collective."""
+    """Return all ranks' members as files in memory. With `warn`, they must be of one date. Collective."""
     holders = team.blocks(0 if dataset is None else dataset.sizes[dim] if dim else 1)
     mine = holders.items(team.rank)
     if not holders.total:

@@ -23,7 +23,7 @@ from parsmenkf.commands.files.inflation import Carried
 from parsmenkf.errors import InputError, RunError, suggest
 from parsmenkf.formats.observations.source import Source, with_errors
 from parsmenkf.kernels.streams import Streams, fresh_seed
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Recorder
 from parsmenkf.observations.levels import USE_PREDICTED
 from parsmenkf.observations.set import USED
 from parsmenkf.parallel.matrices import ByMember
@@ -53,14 +53,6 @@ _FOR_ARRAYS = {
     "distributed": "Each rank passes its own members.",
 }
 _FLAGS = {flag(name): f"{name}=" for name in (*_SETTINGS, "static")}
-
-
-class _Warnings(Listener):
-    def __init__(self) -> None:
-        self.texts: list[str] = []
-
-    def warn(self, text: str) -> None:
-        self.texts.append(text)
 
 
 @dataclass(frozen=True)
@@ -114,7 +106,7 @@ def _keys_in_python(sentence: str) -> str:
 
 
 def _analyze(team: Team, arguments: Mapping[str, Any]) -> Analysis:
-    given, listener, remembered = arguments.get("ensemble"), _Warnings(), arguments.get("inflation_state")
+    given, listener, remembered = arguments.get("ensemble"), Recorder(), arguments.get("inflation_state")
     with team.together():
         _refuse_idle(arguments)
         sources, tables = frames.sources_of(arguments["observations"])

@@ -14,7 +14,10 @@ from parsmenkf.kernels.tapers import Taper
 from parsmenkf.settings.job import Settings
 from parsmenkf.settings.method import check_taper
 from parsmenkf.settings.option import options_of
+from parsmenkf.settings.values import number, parsed, switch
 from parsmenkf.state.geometry import Geometry, geometry_at
+
+_POSITIVE = number(above=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Localization:
 def geometry_of(given: Any, n_state: int, n_obs: int) -> Geometry:
     if not isinstance(given, Localization):
         raise InputError(f"localization must be a parsmenkf.Localization, not {type(given).__name__}.")
-    options_of(Settings)["pivot"].parse(given.sphere, "sphere")
+    parsed(switch, given.sphere, "sphere")
     unlocated = np.unique(
         state_indices(() if given.unlocated is None else given.unlocated, "unlocated", n_state)
     )
@@ -86,7 +89,7 @@ def _own_radii(given: Localization, n_obs: int) -> tuple[Localization, Array | N
                 )
             column[:] = own
         elif value is not None:
-            column[:] = options_of(Settings)["length"].parse(value, name)
+            column[:] = parsed(_POSITIVE, value, name)
     return (replace(given, **arrays), radii) if arrays else (given, None)
 
 
@@ -94,7 +97,7 @@ def _taper(given: Localization, dims: int | None) -> Taper:
     options = options_of(Settings)
     taper, radius = (options[name].parse(getattr(given, name), name) for name in ("taper", "radius"))
     length, vertical_radius = (
-        None if getattr(given, name) is None else options["length"].parse(getattr(given, name), name)
+        None if getattr(given, name) is None else parsed(_POSITIVE, getattr(given, name), name)
         for name in ("length", "vertical_radius")
     )
     check_taper(taper, length)
@@ -106,7 +109,7 @@ def _taper(given: Localization, dims: int | None) -> Taper:
         periods = list(given.period) if np.ndim(given.period) else [given.period] * 3
         if np.ndim(given.period) and len(periods) != (dims or min(len(periods), 3)):
             raise InputError(f"period has {len(periods)} entries for {dims} axes. Give one for each axis.")
-        period = tuple(0.0 if one is None else options["radius"].parse(one, "period") for one in periods)
+        period = tuple(0.0 if one is None else parsed(_POSITIVE, one, "period") for one in periods)
     return Taper(radius, taper, length, vertical_radius, period, bool(given.sphere))
 
 

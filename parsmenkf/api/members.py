@@ -38,10 +38,7 @@ class Dropped:
 
 
 def whole_number(given: Any, name: str, least: int) -> int:
-    try:
-        return values.integer(least)(given)
-    except ValueError as cause:
-        raise InputError(f"{name} cannot be {given!r}. {cause}") from None
+    return values.parsed(values.integer(least), given, name)
 
 
 def check_options(

@@ -26,7 +26,7 @@ from parsmenkf.formats.observations.write import write_observations
 from parsmenkf.formats.output import Output, claim_output
 from parsmenkf.formats.paths import expand
 from parsmenkf.kernels.streams import Streams, fresh_seed
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Listener, Recorder
 from parsmenkf.observations.fit import type_summaries
 from parsmenkf.observations.observing import departure_rms
 from parsmenkf.observations.set import WITHHELD, ObservationSet
@@ -38,26 +38,11 @@ OBSERVATIONS = "observations.csv"
 _FAR_SECONDS = 86400  # observations further than this from the analysis time need a window, or a warning
 
 
-class _Recorder(Listener):
-    """Keeps the warnings for the summary."""
-
-    def __init__(self, listener: Listener) -> None:
-        self.warnings: list[str] = []
-        self._listener = listener
-
-    def note(self, text: str) -> None:
-        self._listener.note(text)
-
-    def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        self._listener.warn(text)
-
-
 def run_analyze(
     team: Team, job: Path | None, flags: Mapping[str, Any], listener: Listener, started: float | None = None
 ) -> Path:
     """Analyse, and return the output folder. `started` is when the program began. Collective."""
-    recorder, plan, clock = _Recorder(listener), None, Stopwatch(started)
+    recorder, plan, clock = Recorder(listener), None, Stopwatch(started)
     with team.together():
         if team.is_root:
             plan = plan_analysis(job, flags, recorder)
@@ -95,7 +80,7 @@ def plan_analysis(
     return settings, job, paths, [*inputs, *member_paths([*settings.static, *settings.history])]
 
 
-def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorder, clock: Stopwatch) -> None:
+def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: Recorder, clock: Stopwatch) -> None:
     team, settings, staging = output.team, output.settings, output.work
     ensemble = open_ensemble(team, paths, settings, job.hints, listener)
     ensemble = with_records(team, ensemble, settings) if settings.asynchronous else ensemble
@@ -111,7 +96,7 @@ def _analyze(output: Output, job: Job, paths: Sequence[Path], listener: _Recorde
     with writing(output.folder / OBSERVATIONS, staging):
         write_observations(staging / OBSERVATIONS, table, result.columns)
     _warn_of_outcome(table, job, result, output, listener)
-    contents = _summary(ensemble, job, table, result, listener.warnings)
+    contents = _summary(ensemble, job, table, result, listener.texts)
     clock.lap("write_observations")
     total = sum(clock.seconds[phase] for phase in ("startup", "read", "analysis", "write"))
     output.finish(contents | {"seconds": {"total": total, "forecast": 0.0, **clock.seconds}})

@@ -28,10 +28,8 @@ Cost = Callable[[Array, int], Array]  # of a location, from its count of observa
 # A scaling study sets this, to work out the halos on other numbers of ranks. All ranks call it.
 WATCH: ContextVar[Callable[[Team, Geometry, Cost], None] | None] = ContextVar("watch", default=None)
 
-_SAMPLES, _MOST_SAMPLES = (
-    256,
-    2**17,
-)  # of the columns, at least for each rank and at most in all, to estimate the work
+# The columns that estimate the work: at least so many for each rank, and at most so many in all.
+_SAMPLES, _MOST_SAMPLES = 256, 2**17
 _BOXES = 64  # that a rank publishes
 _STRATA = 16  # a slab takes columns from this many parts of a domain, so that slabs have equal work
 _NO_COLUMNS = np.zeros(0, np.intp)
@@ -92,8 +90,9 @@ class LocalDomains:
         strided: Callable[[LocatedColumns, Indices], Analyse] | None = None,
         signal: Analyse | None = None,
     ) -> Iterator[Step]:
-        """Collective, to its end. `strided` gives the analysis of some columns, in place of `analyse`.
+        """Yield each round of slabs with its analysis. Collective, to its end.
 
+        `strided` gives the analysis of some columns, in place of `analyse`.
         `signal` takes one column, of the inflation, and returns one of the degrees of freedom for signal.
         """
         slabs = self._own_slabs()

@@ -68,6 +68,7 @@ def prepare(
 
 
 def transform_everywhere(state: DistributedEnsemble, weights: Array) -> Iterator[Step]:
+    """Return the steps that apply one matrix of weights to every row of the state."""
     rounds = state.rounds(state.even_slab_rows(max(SLAB_VALUES, 512 * state.n_members)))
     occupied = getattr(state.local, "occupied", lambda rows: rows)  # a store of files has no room for land
     return (
@@ -81,6 +82,7 @@ def centred_increments(weights: Array, inflation: float) -> Array:
 
 
 def increment_weights(solution: Solution, form: str, inflation: float) -> Array:
+    """Return the (N, N) matrix a W - I of a form (enkf, denkf or etkf), as `transform` takes it."""
     size = len(solution.weights)
     increments = solution.weights[:, :size] / math.sqrt(size - 1)
     if form == "denkf" and solution.factor is not None:
@@ -177,6 +179,7 @@ def _solve_by_columns(observed: Observed, method: Method) -> Solution:
 
 
 def solve_by_rows(observed: Observed, method: Method) -> Solution:
+    """Compress all ranks' observations to N equivalent ones, and solve those. Collective."""
     team, size = observed.predicted.team, observed.predicted.n_members
     perturbed = method.stochastic and method.draws == "observations"
     small = compress(team, lambda: observed.batches(perturbed), size, perturbed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array
+from parsmenkf.listener import ignore
 from parsmenkf.observations.forward import Members
 from parsmenkf.observations.interpolation import Interpolation
 from parsmenkf.observations.levels import KINDS, ON_AXIS
@@ -55,7 +56,7 @@ def observed_levels(
                 description, replace(field, along_grid=False), field.values, frozenset(table.origin.names)
             )
             with team.together():
-                sites = operator.locate(replace(table), rows, lambda _: None)
+                sites = operator.locate(replace(table), rows, ignore)
         if measure := scale.measures.get(operator.field.name):
             direct = sites["kind"] == (KINDS.index(measure.kind) if measure.kind else ON_AXIS)
             levels[rows[direct]] = measure(sites["level"][direct])

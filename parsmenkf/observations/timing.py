@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parsmenkf.kernels.arrays import Array, Indices, Mask
+from parsmenkf.listener import ignore
 from parsmenkf.observations.forward import ModelPredictions
 from parsmenkf.observations.set import OUTSIDE_WINDOW, ObservationSet
 from parsmenkf.observations.types import ObservationType
@@ -71,7 +72,7 @@ def as_predicted(
     """Return types that read some rows' predictions from the state, and leave the rest to their operators."""
     theirs, rows = np.zeros(len(table), bool), predictions.rows
     theirs[rows] = True
-    stored = ObservationType("predicted", predictions, rows, predictions.locate(table, rows, lambda _: None))
+    stored = ObservationType("predicted", predictions, rows, predictions.locate(table, rows, ignore))
     return [*(_part(kind, ~theirs[kind.rows]) for kind in types if kind.source is not None), stored]
 
 

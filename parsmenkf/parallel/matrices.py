@@ -1,4 +1,4 @@
-"""A matrix with one column a member, spread over the ranks, and its slabs.
+"""A matrix with one column a member, distributed over the ranks, and its slabs.
 
 A slab is some rows with all members. Slabs move in rounds: a round names the rows that each rank gets.
 """
@@ -55,7 +55,7 @@ class DistributedEnsemble(ABC):
 
     @abstractmethod
     def like(self, local: Readable) -> "DistributedEnsemble":
-        """Spread another matrix of the same members the same way. Collective."""
+        """Distribute another matrix of the same members the same way. Collective."""
 
     @abstractmethod
     def slab_rows(self, values: int) -> int:

@@ -94,7 +94,7 @@ class Team:
         """Return every rank's small Python object, in rank order."""
         if self.size == 1:
             return [item]
-        return [pickle.loads(text) for text in self._spread(pickle.dumps(item), None)]  # noqa: S301
+        return [pickle.loads(text) for text in self._share_bytes(pickle.dumps(item), None)]  # noqa: S301
 
     def broadcast(self, item: T | None, root: int = 0) -> T:
         """Return the root's Python object. Its contiguous arrays travel as they are, and are not pickled."""
@@ -111,7 +111,7 @@ class Team:
         if self.rank == root:
             body = pickle.dumps(item, 5, buffer_callback=in_band)
             head = pickle.dumps((body, [buffer.raw().nbytes for buffer in buffers]))
-        body, sizes = pickle.loads(self._spread(head, root)[0])  # noqa: S301
+        body, sizes = pickle.loads(self._share_bytes(head, root)[0])  # noqa: S301
         arrays = [np.asarray(buffer.raw()) for buffer in buffers] or [np.empty(n, np.uint8) for n in sizes]
         self.start_broadcasts(arrays, [root] * len(arrays)).wait()
         return item if self.rank == root else pickle.loads(body, buffers=arrays)  # type: ignore  # noqa: S301
@@ -278,7 +278,7 @@ class Team:
         self.exchange(sends, [result[block] for block in blocks.slices])
         return result
 
-    def _spread(self, text: bytes, root: int | None) -> list[bytes]:
+    def _share_bytes(self, text: bytes, root: int | None) -> list[bytes]:
         """Return every rank's bytes, or only the root's. These are all that is ever unpickled."""
 
         def share(own: bytes, sizes: list[int]) -> list[bytes]:

@@ -18,7 +18,7 @@ def baseline_bytes(solver: str, n_obs: int, n_members: int) -> int:
 
 
 def refuse_oversized(team: Team, solver: str, n_obs: int, n_members: int) -> None:
-    """Collective. Call it before V and D are allocated."""
+    """Refuse a problem that the root's memory cannot hold, before V and D are allocated. Collective."""
     needed = baseline_bytes(solver, n_obs, n_members)
     if needed > 2**26 and needed > (usable := team.broadcast(usable_memory())):
         raise InputError(
@@ -28,6 +28,7 @@ def refuse_oversized(team: Team, solver: str, n_obs: int, n_members: int) -> Non
 
 
 def solve_on_root(team: Team, problem: Problem, solver: str) -> Solution:
+    """Gather V and D, solve by cholesky or svd, and return the solution on every rank. Collective."""
     for _ in problem.deferred_fill:
         pass
     v, d = _gather(team, problem.v), _gather(team, problem.d)

@@ -35,6 +35,7 @@ class _Panel:
 
 
 def sweep(team: Team, problem: Problem, pivot: bool = False) -> Solution:
+    """Solve (I + V V^T) Z = D, and return T = V^T Z on every rank. It overwrites V and D. Collective."""
     state = _Sweep(team, problem)
     if pivot:
         state.run_pivoted()

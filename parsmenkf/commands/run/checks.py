@@ -13,7 +13,7 @@ from parsmenkf.formats.ensemble.members import grid_paths
 from parsmenkf.formats.ensemble.records import date_text
 from parsmenkf.formats.observations.read import ObservationFeed, source_files
 from parsmenkf.kernels.streams import Streams
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Listener, ignore
 from parsmenkf.observations.set import ObservationSet
 from parsmenkf.parallel.team import Team
 from parsmenkf.wording import command_line
@@ -51,7 +51,7 @@ def check_observations(team: Team, plan: Plan, cycles: range, listener: Listener
         table = feed.between(*plan.window(cycle))
         first = table.select(slice(None)) if first is None and team.any(bool(table.used.any())) else first
         predicted = np.flatnonzero(table.used & bool(plan.model.predictions))  # these need no field
-        locate_problem(ensemble, table, sources, predicted, plan.settings, lambda _: None)
+        locate_problem(ensemble, table, sources, predicted, plan.settings, ignore)
         if (
             first is not None
             and cycle < cycles[-1]

@@ -36,7 +36,7 @@ from parsmenkf.formats.ensemble.timeline import Timeline
 from parsmenkf.formats.observations.read import ObservationFeed
 from parsmenkf.kernels.arrays import Array
 from parsmenkf.kernels.streams import Streams
-from parsmenkf.listener import Listener
+from parsmenkf.listener import Listener, Recorder
 from parsmenkf.observations.fit import added, type_summaries
 from parsmenkf.observations.intake import assimilable
 from parsmenkf.observations.observing import departure_rms
@@ -44,16 +44,6 @@ from parsmenkf.observations.set import NO_PREDICTION, NOT_SELECTED, WITHHELD, Ob
 from parsmenkf.observations.types import setting
 from parsmenkf.parallel.team import Team
 from parsmenkf.settings.job import Settings
-
-
-class _Warnings(Listener):
-    """Holds a cycle's warnings for the loop, which gives each kind once."""
-
-    def __init__(self) -> None:
-        self.texts: list[str] = []
-
-    def warn(self, text: str) -> None:
-        self.texts.append(text)
 
 
 class FileMembers(CycledEnsemble[Settings]):
@@ -69,7 +59,7 @@ class FileMembers(CycledEnsemble[Settings]):
         listener: Listener,
     ) -> None:
         self._team, self._plan, self._folders, self._listener = team, plan, folders, listener
-        self._forecaster, self._stopping, self._warnings = forecaster, stopping, _Warnings()
+        self._forecaster, self._stopping, self._warnings = forecaster, stopping, Recorder()
         self.method = plan.settings
         self._table = ObservationSet.blank(0, plan.calendar, team)  # the cycle's observations
         self._usable = 0  # of those, on all ranks
@@ -341,8 +331,7 @@ class FileMembers(CycledEnsemble[Settings]):
         if plan.settings.truth:
             folder, warn = self._folders.analysis(cycle), self._warnings.warn
             series |= truth.errors(self._team, plan, cycle, folder, self._restarts, notes["quantity"], warn)
-        for key, seconds in result.seconds.items():
-            series |= {f"seconds_files_{key}": seconds} if key in ("read", "write") else {}
+        series |= {f"seconds_files_{key}": s for key, s in result.seconds.items() if key in ("read", "write")}
         return series | {
             "seconds_files": time.perf_counter() - self._forecast_ended - result.seconds["analysis"]
         }

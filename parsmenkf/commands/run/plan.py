@@ -59,9 +59,9 @@ class Plan:
     @property
     def fields(self) -> list[Field]:
         """The model's state: the analysed fields, and the other floating-point ones."""
-        catalog, analysed = self.ensemble.description, [field.name for field in self.ensemble.fields]
-        names = {*catalog.usual, *analysed, *(catalog.scalars if self.model.python else ())}
-        return [field for name, field in catalog.fields.items() if name in names]
+        description, analysed = self.ensemble.description, [field.name for field in self.ensemble.fields]
+        names = {*description.usual, *analysed, *(description.scalars if self.model.python else ())}
+        return [field for name, field in description.fields.items() if name in names]
 
     @property
     def dry_run(self) -> Settings:
@@ -72,7 +72,7 @@ class Plan:
         return self.start + cycle * (self.settings.step or 0)
 
     def window(self, cycle: int) -> tuple[float, float]:
-        """One formula gives a window's end and the next one's start, so no time falls between them."""
+        """Return (start, end] of a cycle's observations. One formula gives both, so windows leave no gap."""
         end = cycle if self.settings.asynchronous else cycle + 0.5
         return self.time(end - 1), self.time(end)
 
@@ -106,7 +106,7 @@ class Plan:
         return tuple(replace(file, members=range(1), relative=below / file.relative) for file in files)
 
     def dated(self, record: Record, cycle: int) -> Record:
-        """A file's own date may be stale, or absent."""
+        """Return the record with the date of a cycle's end, since a file's own may be stale or absent."""
         return replace(record, seconds=self.time(cycle), calendar=self.calendar)
 
     def placeholders(self, cycle: int, number: int, attempt: int, folder: Path) -> dict[str, Any]:

@@ -112,7 +112,7 @@ def _means(analysis: Path, field: Field, kept: Mapping[str, Array]) -> list[Arra
 
 
 def _rms_errors(forecast: Array, mean: Array, truth: Array, free: Array | None = None) -> dict[str, float]:
-    """They are over the cells that both the truth and the analysis have."""
+    """Return the rms error of each of SCORED, over the cells that both the truth and the analysis have."""
     cells = np.isfinite(truth) & np.isfinite(mean)
 
     def rms(estimate: Array | None) -> float:
