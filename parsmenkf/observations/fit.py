@@ -39,7 +39,7 @@ Fit = list[tuple[Group, Array]]  # the same on all ranks
 
 
 def added(*fits: Iterable[Any]) -> Fit:
-    """The fits may have been through JSON."""
+    """Return the sum of some fits, which may have been through JSON."""
     totals: dict[Group, Any] = defaultdict(float)
     for group, sums in (entry for fit in fits for entry in fit):
         totals[Group(*group)] += np.array(sums, np.float64)
@@ -50,7 +50,10 @@ def added(*fits: Iterable[Any]) -> Fit:
 def measure_fit(
     table: ObservationSet, types: Sequence[ObservationType], columns: Mapping[str, Array], counted: Array
 ) -> Fit:
-    """`columns` are each row's moments, and `counted` its share in an observation. Collective."""
+    """Return the sums of each group of rows, over all ranks. Collective.
+
+    `columns` are each row's moments, and `counted` its share in an observation.
+    """
     bands = _bands(np.where(np.isnan(columns["prior_mean"]), np.nan, table.level))
     texts = (table.variable, table.units, table.status, table.level_kind, table.level_units)
     codes = table.source.astype(np.int64) * 4 * _NO_LEVEL + bands

@@ -33,7 +33,7 @@ class ObservedLevels:
             table.reject(search.rows[np.isnan(found)], OUTSIDE_GRID)
 
     def complete(self, table: ObservationSet, members: Members, owners: Blocks) -> Array:
-        """Collective."""
+        """Return every row's level on the scale, with those that the members must tell. Collective."""
         levels = self.given.copy()
         for search, measure in self.searches:
             levels[search.rows] = measure(observed_moments(table, [search], members, owners)[0][search.rows])
@@ -46,7 +46,7 @@ def observed_levels(
     description: StateDescription,
     scale: VerticalScale,
 ) -> ObservedLevels:
-    """Collective."""
+    """Return the levels that are on the scale as given, and the searches for the others. Collective."""
     levels, searches, unproven, team = np.full(len(table), np.nan), [], [], table.team
     for kind in types:
         operator, rows, sites = kind.operator, kind.rows, kind.sites

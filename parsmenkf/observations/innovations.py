@@ -47,7 +47,7 @@ def type_warnings(table: ObservationSet, rows: Indices, mean: Array, spread: Arr
 def _causes(
     value: float, mean: float, values_square: float, means_square: float, product: float
 ) -> list[str]:
-    """The arguments are the means of y, h, y^2, h^2 and y h, for observed y and predicted h."""
+    """Return likely causes of a misfit, from the means of y, h, y^2, h^2 and y h, for predictions h."""
     causes = []
     if abs(abs(value - mean) - 273.15) < 20:
         causes.append("K against degC" if value > mean else "degC against K")

@@ -122,7 +122,7 @@ def _is_sunken(vertical: Vertical) -> bool:
 
 
 def _depths(table: ObservationSet, rows: Indices, unit: str) -> Array:
-    """A float's pressure is 0 at the surface, give or take its sensor's drift."""
+    """Return the depths in m of sea pressures, which are 0 at the surface but for a sensor's drift."""
     dbar = table.level[rows] * (units.factor(unit, "dbar") or 1)
     latitudes = np.nan_to_num(table.position["lat"][rows], nan=45) if "lat" in table.position else 45
     return np.asarray(-sea_water("z_from_p", np.where((dbar < 0) & (dbar > -5), 0, dbar), latitudes) + 0.0)
@@ -200,7 +200,7 @@ def _warn_of_level_numbers(table: ObservationSet, rows: Indices, vertical: Verti
 
 
 def level_axis(vertical: Vertical) -> Axis:
-    """Where levels are not the same in every column, only their numbers from 1 can place a point."""
+    """Return the axis of the levels, or of their numbers from 1 where they differ between columns."""
     if vertical.coordinate is None or vertical.levels is None:
         return Axis(np.arange(1.0, vertical.size + 1))
     metre = units.factor("m", vertical.units) if vertical.kind in ("depth", "height") else None

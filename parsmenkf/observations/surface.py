@@ -33,7 +33,7 @@ def surface_of(field: Field) -> str:
 
 
 def is_off_surface(levels: Array, kind: str, unit: str, surface: str) -> Mask:
-    """A surface report may carry its station's altitude or pressure, which cannot be compared with 2 m."""
+    """Tell which levels cannot be at the surface. A report may carry its station's altitude or pressure."""
     if units.is_declared(unit) and units.same_units(unit, "dbar"):
         return levels > _TOP_METRES
     if kind == "pressure" or units.measures(unit, "Pa"):

@@ -114,6 +114,7 @@ def located(
     warn: Warn,
     source: int | None = None,
 ) -> ObservationType:
+    """Return the type with the sites of those rows that its operator does not reject."""
     sites = operator.locate(table, rows, warn)
     order = operator.order(sites) if isinstance(operator, Interpolation) else np.arange(len(rows))
     order = order[table.used[rows[order]]]
@@ -134,7 +135,7 @@ def together(team: Team, warn: Warn) -> Iterator[Warn]:
 
 
 def type_names(sources: Sequence[Declared], keys: Sequence[Key], short: bool = True) -> dict[Key, str]:
-    """A table's name is followed by the variable, unless it is `short` and stands for that variable alone."""
+    """Return each type's name: its table's, followed by the variable unless `short` and unambiguous."""
     meanings: dict[str, set[str]] = {}
     for source, variable in keys:
         meanings.setdefault(sources[source].name or variable, set()).add(variable)

@@ -230,9 +230,7 @@ def _levels_key(field: Field, measure: Measure | None) -> object:
     if measure is None or field.vertical is None:
         return None
     if measure.kind:
-        levels = field.vertical.formulas[measure.kind]
-        same = levels.formula or (levels.evidence, levels.values.fields, levels.values.steps)
-        return field.vertical.dim, field.layers, measure, same
+        return field.vertical.dim, field.layers, measure, field.vertical.formulas[measure.kind].key
     return measure(np.asarray(field.vertical.levels)).tobytes()
 
 

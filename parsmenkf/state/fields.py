@@ -64,6 +64,11 @@ class Levels:
     evidence: str
     formula: tuple[str, ...] = ()  # as the job gives it for this very field
 
+    @property
+    def key(self) -> object:
+        """It is equal for fields on one grid that have the same levels."""
+        return self.formula or (self.evidence, self.values.fields, self.values.steps)
+
 
 @dataclass(frozen=True, eq=False)
 class Vertical:

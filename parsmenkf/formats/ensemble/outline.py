@@ -39,7 +39,7 @@ class SampledLevels:
 def write_outline(
     fields: Sequence[Field], stored: Mapping[str, Field], members: Members, dataset: Dataset
 ) -> None:
-    """For the rank that has the first member. `stored` are all fields of its files."""
+    """Add the group GROUP to statistics.nc, on the first member's rank. `stored` are all of its fields."""
     meshes, layered, first = dict[Any, list[Field]](), dict[Any, list[Field]](), _FirstMember(members, stored)
     for field in fields:
         grid, vertical = field.horizontal, field.vertical
@@ -48,8 +48,9 @@ def write_outline(
         if grid and vertical and vertical.size > 1 and not (vertical.kind and vertical.levels is not None):
             for kind in _KINDS:
                 if (levels := vertical.formulas.get(kind)) and first.can_read(levels.values.fields):
-                    same = levels.formula or (levels.evidence, levels.values.fields, levels.values.steps)
-                    layered.setdefault((kind, grid, vertical.dim, *field.lengths, same), []).append(field)
+                    layered.setdefault((kind, grid, vertical.dim, *field.lengths, levels.key), []).append(
+                        field
+                    )
                     break
     for number, (cells, served) in enumerate(meshes.items()):
         mesh = cells.mesh if isinstance(cells, CellCentres) else cells
@@ -122,7 +123,7 @@ def _serving(dataset: Dataset, stem: str, field: str) -> Variable | None:
 
 
 def read_cells(dataset: Dataset, field: str, nodes: Array, sphere: bool) -> Mesh | CellCentres | None:
-    """`nodes` are the field's own (locations, 2) positions."""
+    """Return the mesh that a field lies on, or None. `nodes` are its own (locations, 2) positions."""
     if (table := _serving(dataset, "cells", field)) is None:
         return None
     cells, vertices = netcdf.read_raw(table), table.group().variables.get(f"{table.name}_vertices")

@@ -27,7 +27,7 @@ from parsmenkf.state import cf
 
 EPOCH = "seconds since 1970-01-01"
 SAME_MOMENT = 0.5  # seconds
-_DAY_AS_DIGITS = r"day as %Y%m%d\.%f"  # as ICON and CDO write it
+_DAY_AS_DIGITS = r"day as %Y%m%d\.%f"  # an absolute time axis, such as 20240131.25
 
 
 @dataclass(frozen=True)
@@ -75,15 +75,15 @@ def counted_dates(numbers: Array, units: str, calendar: str) -> Array:
         return dates.read_counts(numbers, units, calendar, calendar, "")
     digits = [f"{int(n):08}" if 0 < n < 1e8 else "" for n in numbers]
     days = [parse_date(f"{d[:4]}-{d[4:6]}-{d[6:]}", calendar) if d else np.nan for d in digits]
-    return np.asarray(days + np.round(numbers % 1 * 86400))
+    return np.asarray(days + np.round(numbers % 1 * calendars.DAY))
 
 
 def count_of(seconds: float, units: str, calendar: str) -> float:
     """Undo `counted_dates`."""
     if cf.says(_DAY_AS_DIGITS, units):
         return (
-            int(date_text(seconds - seconds % 86400, calendar)[:10].replace("-", ""))
-            + seconds % 86400 / 86400
+            int(date_text(seconds - seconds % calendars.DAY, calendar)[:10].replace("-", ""))
+            + seconds % calendars.DAY / calendars.DAY
         )
     origin = counted_dates(np.zeros(1), units, calendar)[0]
     return float((seconds - origin) / _unit(units, calendar))
@@ -283,5 +283,5 @@ def _rounding(clock: Variable, calendar: str) -> float:
 
 
 def _doubt(clock: Variable, seconds: float, calendar: str) -> float:
-    """A date on a quarter of an hour is taken as exact."""
+    """Return the seconds by which a date may be off. One on a quarter of an hour is taken as exact."""
     return _rounding(clock, calendar) if round(seconds) % 900 else 0.0

@@ -97,7 +97,7 @@ def copy_header(group: Dataset, into: Dataset, without: str = "") -> None:
 def define(
     into: Dataset, like: Variable, dims: Sequence[str], unpacked: tuple[Any, Any] | None = None
 ) -> Variable:
-    """`unpacked` is a type and a fill value, which replace all that is said of the stored numbers."""
+    """Create a variable like another. `unpacked` is a type and a fill value, in place of its packing."""
     described, filters = netcdf.attributes(like), like.filters() or {}
     if unpacked:
         described = {name: value for name, value in described.items() if name not in _OF_CODES}

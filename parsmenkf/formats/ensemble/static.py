@@ -14,7 +14,7 @@ from parsmenkf.state.fields import Field
 
 
 def member_dims(name: str | None, members: Path, static: Path) -> tuple[str | None, str | None]:
-    """The one setting member_dim serves whichever of the two ensembles has that dimension."""
+    """Return the member dimension of each ensemble: the one setting serves whichever has it."""
     found = []
     for path in (members, static):
         with open_dataset(path) as dataset:

@@ -86,7 +86,7 @@ class _Statistics:
         return name
 
     def put(self, field: Field, box: Mapping[str, slice], moments: Array) -> None:
-        """`box` runs along the field's rows."""
+        """Write a box of the field's rows, from the columns that `write_statistics` describes."""
         prior_mean, prior_spread, mean, spread, *maps = moments.T
         order = [list(box).index(dim) for dim in field.lengths if dim in box]
         index = tuple(box.get(dim, slice(0, 1)) for dim in field.lengths)
