@@ -66,5 +66,6 @@ class LocalInflation:
             return slab, carried, np.ones(0)
         wide, found = step.apply(np.hstack([slab, carried]))
         reached: Mask = np.zeros(len(slab), bool) if found is None else found  # None: they have no position
-        self._sums += wide[reached, -2].sum(), reached.sum()
+        counted = reached & slab.any(axis=1)  # a missing cell reads as zeros
+        self._sums += wide[counted, -2].sum(), counted.sum()
         return wide[:, :-2], wide[:, -2:], np.where(reached, wide[:, -2], 1.0)

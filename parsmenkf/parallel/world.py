@@ -64,7 +64,8 @@ class World:
         print(message, file=sys.stderr, flush=True)
         time.sleep(0.2)  # lets the launcher forward the message
         del notices
-        self._alarm.Abort(status)
+        # On any other communicator MPICH only exits, and its launcher may report the others' signal instead.
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(status)
 
 
 def end_job(message: str, status: int) -> None:

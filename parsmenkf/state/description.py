@@ -23,6 +23,8 @@ from parsmenkf.state.stored import Roles, integer_field, stored_fields
 
 STATION_LIMIT = 150.0  # m between a station and the model's ground
 
+_MOST_PARAMETERS = 100  # a longer list with no position is more likely a field on a mesh
+
 
 @dataclass(frozen=True)
 class StateDescription:
@@ -100,6 +102,12 @@ class StateDescription:
     @property
     def gridded(self) -> list[Field]:
         return [field for field in map(self.field, self.usual) if _is_gridded(field)]
+
+    def needs_no_position(self, field: Field) -> bool:
+        """Tell a short list of parameters from a field whose position was not found."""
+        placed = {dim for own in self.fields.values() if own.horizontal for dim in own.horizontal.dims}
+        short = field.size <= _MOST_PARAMETERS
+        return field.role == "parameter" and short and placed.isdisjoint(field.row_lengths)
 
     def analysed(self, variables: Sequence[str]) -> list[Field]:
         """Return the named fields, or else the gridded ones that are not fixed, in the files' order."""

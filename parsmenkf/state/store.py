@@ -23,6 +23,13 @@ def kept_rows(layout: StateLayout, missing: Runs, single: Collection[str]) -> Ma
     return {np.float32: narrow - missing, np.float64: Runs.of(slice(0, layout.size)) - narrow - missing}
 
 
+def kept_bytes(layout: StateLayout, missing: Runs, single: Collection[str]) -> int:
+    """Return the bytes that those rows take for one member."""
+    return sum(
+        len(runs) * np.dtype(kind).itemsize for kind, runs in kept_rows(layout, missing, single).items()
+    )
+
+
 class MemberStore:
     """A (state rows, own members) matrix that gives and takes float64. A missing row reads as zeros."""
 

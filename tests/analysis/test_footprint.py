@@ -19,13 +19,14 @@ from tests.support.reference import GLOBAL_FILTERS
 SIDE, MEMBERS = 60, 40
 
 
-def allocated(team, method, n_obs):
+def allocated(team, method, n_obs, traced=True):
     """Return the peak bytes of one analysis of scattered observations, with their predictions."""
     members, rows = Blocks.even(MEMBERS, team.size), Blocks.even(n_obs, team.size)
     rng, own = np.random.default_rng(team.rank), rows.counts[team.rank]
     state = ByMember(team, rng.normal(size=(SIDE**2, members.counts[team.rank])), members)
     cells = np.indices((SIDE, SIDE), float).reshape(2, -1).T
-    tracemalloc.start()
+    if traced:
+        tracemalloc.start()
     try:
         geometry = geometry_at(Taper(0.2), cells, rng.uniform(0, SIDE, (own, 2)))
         predicted = Given(rng.normal(size=(own, MEMBERS)))
@@ -44,7 +45,7 @@ def allocated(team, method, n_obs):
 )
 @pytest.mark.long
 def test_that_the_estimate_bounds_what_is_allocated_and_is_not_far_above(team, method):
-    allocated(team, method, 10)  # loads the compiled code
+    allocated(team, method, 10, traced=False)  # loads or compiles the code, which tracing would slow tenfold
     n_obs = 100_000
     estimate = working_bytes(method, n_obs, MEMBERS, team.size, 1.3 / team.size, SIDE**2)
     peak = max(team.allgather(allocated(team, method, n_obs)))

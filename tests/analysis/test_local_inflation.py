@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import parsmenkf
 from parsmenkf import InputError, Localization, analyze, cycle
 from parsmenkf.models.lorenz96 import Lorenz96
 from parsmenkf.parallel.team import Team
@@ -115,3 +116,18 @@ def unevenly_observed(inflation, seed=0, cycles=700):
 @pytest.mark.long
 def test_that_untuned_it_is_about_as_good_as_the_best_constant_on_an_uneven_network():
     assert unevenly_observed("local") < 1.05 * min(map(unevenly_observed, (1.02, 1.03, 1.04, 1.06)))
+
+
+def test_that_missing_cells_do_not_count_in_the_mean_factor():
+    prior = np.random.default_rng(3).normal(size=(4, 12)) * [
+        [1],
+        [1],
+        [0],
+        [0],
+    ]
+    places = parsmenkf.Localization(radius=1.5, state_coords=[0, 5, 5, 5], obs_coords=[0, 5])
+    options = {"filter": "letkf", "localization": places, "inflation": "local"}
+    result = parsmenkf.analyze(prior, [9, 0], 0.1, [0, 1], **options)
+    factors = result.inflation_state["factor"]
+    assert factors[0] > factors[1] + 0.01
+    assert result.inflation == pytest.approx(factors[:2].mean())

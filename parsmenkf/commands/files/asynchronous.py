@@ -3,7 +3,7 @@
 The predictions then join the state, as the model's own do, and so are inflated and analysed with it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ from parsmenkf.formats.ensemble.pairing import pair_histories
 from parsmenkf.formats.ensemble.records import SAME_MOMENT, date_text, parse_date
 from parsmenkf.formats.ensemble.timeline import Snapshot, Timeline, scan, timeline
 from parsmenkf.kernels.arrays import Array, Indices
+from parsmenkf.listener import Warn
 from parsmenkf.observations.forward import REASONS, Members
 from parsmenkf.observations.observing import predicted_blocks
 from parsmenkf.observations.set import ObservationSet
@@ -30,9 +31,8 @@ from parsmenkf.settings.job import Settings
 from parsmenkf.state.expressions import Points, Values
 from parsmenkf.state.fields import NO_FILE, Field, StateLayout
 from parsmenkf.state.runs import Runs
-from parsmenkf.state.store import Allocate, MemberStore, kept_rows
+from parsmenkf.state.store import Allocate, MemberStore, kept_bytes, kept_rows
 
-Warn = Callable[[str], None]
 _IF_FIXED = "If it does not change, list it as fixed = [...] under [ensemble] in a job file."
 
 
@@ -121,8 +121,7 @@ class RecordFiles:
         self._single = names - self._records.wide
 
     def bytes(self, layout: StateLayout, missing: Runs) -> int:
-        kept = kept_rows(self._layout, self._missing(layout, missing), self._single)
-        return len(self._own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
+        return len(self._own) * kept_bytes(self._layout, self._missing(layout, missing), self._single)
 
     def predict(
         self,

@@ -25,8 +25,6 @@ from parsmenkf.state.header import Header, short_name
 from parsmenkf.state.roles import DIRECTION, wraps_message
 from parsmenkf.state.storage import TILE, Storage
 
-_MOST_PARAMETERS = 100  # a longer list with no position is more likely a field on a mesh
-
 
 @dataclass(frozen=True)
 class FileEnsemble:
@@ -183,9 +181,8 @@ def _localizable(
             "Give coordinates with --grid or a job file, or name it in --variables to update it without "
             "localization."
         )
-    placed = {dim for own in description.fields.values() if own.horizontal for dim in own.horizontal.dims}
     for field in (field for field in fields if not field.horizontal and field.name not in lost):
-        if field.role != "parameter" or placed & field.row_lengths.keys() or field.size > _MOST_PARAMETERS:
+        if not description.needs_no_position(field):
             warn(
                 f"{field.name} has no position in {' and '.join(description.axes)}, so observations at any "
                 f"distance change it. Give its coordinates with --grid, or as coordinates.{field.name} = "

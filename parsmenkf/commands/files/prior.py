@@ -5,8 +5,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parsmenkf.commands.files.asynchronous import RecordFiles
 from parsmenkf.commands.files.ensemble import FileEnsemble
 from parsmenkf.commands.files.memory import allocator
@@ -21,7 +19,7 @@ from parsmenkf.observations.set import ObservationSet
 from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import SLAB_VALUES, ByMember, DistributedEnsemble
 from parsmenkf.settings.job import Settings
-from parsmenkf.state.store import MemberStore, kept_rows
+from parsmenkf.state.store import MemberStore, kept_bytes, kept_rows
 
 
 class Prior:
@@ -49,8 +47,9 @@ class Prior:
         self._records = RecordFiles(ensemble, problem.timed, own) if problem.timed else None
         gaps = loading.find_gaps(team, files, layout)
         with team.together():
-            kept = kept_rows(layout, gaps.missing, loading.single_precision(files, own, layout))
-        size = len(own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
+            single = loading.single_precision(files, own, layout)
+            kept = kept_rows(layout, gaps.missing, single)
+        size = len(own) * kept_bytes(layout, gaps.missing, single)
         size += self.static.bytes(gaps.missing) if self.static else 0
         size += self._records.bytes(layout, gaps.missing) if self._records else 0
         self.allocate = stack.enter_context(

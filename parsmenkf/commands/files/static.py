@@ -19,7 +19,7 @@ from parsmenkf.parallel.blocks import Blocks
 from parsmenkf.parallel.matrices import ByMember
 from parsmenkf.parallel.team import Team
 from parsmenkf.state.runs import Runs
-from parsmenkf.state.store import Allocate, MemberStore, kept_rows
+from parsmenkf.state.store import Allocate, MemberStore, kept_bytes, kept_rows
 
 
 class StaticFiles:
@@ -38,8 +38,7 @@ class StaticFiles:
             self._single = loading.single_precision(self._files, self._own, problem.layout)
 
     def bytes(self, missing: Runs) -> int:
-        kept = kept_rows(self._problem.layout, missing, self._single)
-        return len(self._own) * sum(len(runs) * np.dtype(kind).itemsize for kind, runs in kept.items())
+        return len(self._own) * kept_bytes(self._problem.layout, missing, self._single)
 
     def load(self, missing: Runs, allocate: Allocate) -> None:
         """`missing` are the rows that the members lack."""

@@ -37,8 +37,6 @@ from parsmenkf.state.store import MemberStore
 from parsmenkf.state.vertical_scale import VerticalScale, vertical_scale
 from parsmenkf.wording import counted
 
-_MOST_PARAMETERS = 100  # a longer list with no position is more likely a field on a mesh
-
 
 @dataclass(frozen=True)
 class _Plan:
@@ -131,10 +129,7 @@ def _require_perturbable(field: Field, description: StateDescription, estimated:
             "all members share it. Leave it out of --std. To estimate it, list it under variables in a "
             "--job file."
         )
-    placed = {dim for own in description.fields.values() if own.horizontal for dim in own.horizontal.dims}
-    if not field.horizontal and (
-        field.role != "parameter" or field.size > _MOST_PARAMETERS or placed & field.row_lengths.keys()
-    ):
+    if not field.horizontal and not description.needs_no_position(field):
         axis = description.axes[0] if description.axes[1:] else "lon"
         raise InputError(
             f"{field.storage.path}: {field.name} has no position to measure a length in. Give coordinates "
