@@ -51,27 +51,41 @@ def team(comm):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    quick, cases = config.getoption("--quick"), {}
     for item in items:
         if "comm" in item.fixturenames:
             item.add_marker(pytest.mark.mpi)
-        if not (quick and item.get_closest_marker("long")):
-            cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    most = config.getoption("--cases") or (2 if quick else len(items))
-    drawn = {
-        item
-        for name, own in cases.items()
-        for item in (
-            own if name.startswith("tests/test_ranks") else Random(name).sample(own, min(most, len(own)))
+    quick, kept = config.getoption("--quick"), list(items)
+    if quick:
+        kept = [item for item in kept if not item.get_closest_marker("long")]
+    if most := config.getoption("--cases") or quick:
+        kept = drawn(
+            kept, most, lambda item: item.nodeid if item.path.name == "test_ranks.py" else function_of(item)
         )
-    }
-    config.hook.pytest_deselected(items=[item for item in items if item not in drawn])
-    items[:] = [item for item in items if item in drawn]
+    if most := config.getoption("--distributed"):
+        kept = drawn(
+            [item for item in kept if item.get_closest_marker("mpi")], most, lambda item: item.location[0]
+        )
+    config.hook.pytest_deselected(items=[*set(items) - set(kept)])
+    items[:] = kept
+
+
+def function_of(item):
+    return item.nodeid.partition("[")[0]
+
+
+def drawn(items, most, group_of):
+    """Return at most so many of each group, the same in every process and run."""
+    groups = {}
+    for item in items:
+        groups.setdefault(group_of(item), []).append(item)
+    chosen = {item for name, own in groups.items() for item in Random(name).sample(own, min(most, len(own)))}
+    return [item for item in items if item in chosen]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="Leave out the long tests, and imply --cases 2.")
+    parser.addoption("--quick", action="store_true", help="Leave out the long tests, and imply --cases 1.")
     parser.addoption("--cases", type=int, help="Run at most this many cases of each parametrized test.")
+    parser.addoption("--distributed", type=int, help="Run only this many distributed tests of each file.")
 
 
 @pytest.hookimpl(wrapper=True)

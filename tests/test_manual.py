@@ -25,6 +25,7 @@ def test_that_the_readmes_commands_give_reports(tmp_path):
     Path(sys.prefix) != ROOT / ".venv" or not (ROOT / ".venv" / "installed").exists(),
     reason="launch/run would first install an environment",
 )
+@pytest.mark.long
 def test_that_launch_run_gives_the_demo_and_its_report(tmp_path):
     said = run_shown(f"'{ROOT}/launch/run' -n 2 2>&1", tmp_path)
     [report] = tmp_path.glob("runs/*/report.html")

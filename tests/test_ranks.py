@@ -17,7 +17,7 @@ def distributed_files(folders):
 def test_that_the_distributed_tests_pass_under_mpirun(ranks, request):
     words = ["-m", "pytest", "-m", "mpi", "-q", "-x", "-p", "no:cacheprovider"]
     if request.config.getoption("--quick"):
-        words += ["--quick", "--cases", "1", *distributed_files([""] if ranks == 3 else CORE)]
+        words += ["--quick", "--distributed", "2", *distributed_files([""] if ranks == 3 else CORE)]
     else:  # On two cores, all cases would take 7 ranks 7 minutes.
         words += [*["--cases", "2"] * (ranks > 3), *distributed_files([""])]
     result = run_python(*words, ranks=ranks, cwd=ROOT, timeout=900)

@@ -63,6 +63,7 @@ def test_that_every_cycle_is_kept_as_one_series_of_the_kalman_filter(team, mpi_t
             assert file.getncattr("format") == 1 and file[variable].filters()["zlib"]
 
 
+@pytest.mark.long
 def test_that_the_series_survives_a_failed_member_and_a_resume_from_an_earlier_checkpoint(tmp_path):
     fault = "if (cycle, member) == (2, 3): sys.exit(1)"
     job = write_linear_job(tmp_path, cycles=4, model="min_members = 3\nretries = 0", fault=fault)

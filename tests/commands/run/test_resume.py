@@ -125,6 +125,7 @@ def test_that_a_model_ended_by_the_stop_signal_is_not_dropped(tmp_path):
     assert_kalman(run(job, resume=True).ensemble, 3)
 
 
+@pytest.mark.long
 def test_that_the_wall_time_ends_a_forecast_that_takes_longer_than_the_earlier_ones(tmp_path):
     job = write_linear_job(tmp_path, fault="time.sleep(600 * (cycle > 1))")
     with pytest.raises(Stopped, match="wall time is near, and 1 of 3"):

@@ -67,6 +67,7 @@ def test_that_an_analysis_is_timed_by_phase_and_its_own_files_are_left_alone():
     assert page.sections[-1].caption.startswith("Prediction, not a measurement: ")
 
 
+@pytest.mark.long
 def test_that_a_run_is_timed_for_the_cycles_asked_without_the_first():
     fault = "open(here / 'calls', 'a').write(f'{cycle} ' * (member == 1))"
     top = 'out = "mine"\nresume = true\nwalltime = "1s"'
@@ -82,6 +83,7 @@ def test_that_a_run_is_timed_for_the_cycles_asked_without_the_first():
     assert "The job's 300 cycles would take" in json.loads((folder / "summary.json").read_text())["cost"]
 
 
+@pytest.mark.long
 def test_that_the_warm_up_reaches_observations_and_that_cycles_without_any_are_refused(monkeypatch):
     write_linear_job(Path("job"), cycles=3, skipped=(1, 2))
     passes, run = [], jobs.run_cycling
@@ -92,6 +94,7 @@ def test_that_the_warm_up_reaches_observations_and_that_cycles_without_any_are_r
     assert passes == [1, 2, 2]
 
 
+@pytest.mark.long
 def test_that_a_model_which_does_not_repeat_itself_is_no_fault():
     write_linear_job(Path("job"), cycles=1, fault="x[0] += os.urandom(1)[0] / 100")
 

@@ -50,6 +50,7 @@ def seconds(monkeypatch, tmp_path):
     return times
 
 
+@pytest.mark.long
 def test_that_a_study_runs_through_the_launcher_and_marks_what_means_little(cli, tmp_path):
     words = [*SMALL.split(), "--ranks", "1,3", "--threads", os.cpu_count(), "--launcher", LAUNCHER]
     done = cli("scaling", *words, "--mode", "weak", "--layout", "rows", "--out", "out")
